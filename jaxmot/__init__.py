@@ -1,0 +1,1 @@
+"""Multi-marginal optimal transport on graphs, in JAX."""

@@ -1,0 +1,172 @@
+"""What the engine asks of a cost."""
+
+import abc
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._numerics.logdomain import finite_or, log_kernel, log_matmul, scale_cost
+from .._numerics.status import Condition
+
+Shape = tuple[int, ...]
+Scalar = Float[Array, ""]
+
+
+class AbstractKernel(eqx.Module):
+    """`exp(-cost / epsilon)`, prepared once for many fast products with an absolute error."""
+
+    @abc.abstractmethod
+    def log_apply(
+        self, values: Float[Array, "batch m"], transpose: bool, side: Scalar
+    ) -> Float[Array, "batch n"]:
+        """Like `AbstractCost.log_apply`: an upper bound for `side = 1`, a lower one for -1.
+
+        `side = 0` asks for an estimate between the two that is finite wherever the upper bound is.
+        """
+
+
+class AbstractCost(eqx.Module):
+    """The base class of costs.
+
+    A subclass defines `shapes` and `matrix`. One that can multiply with its kernel without forming
+    it also overrides `log_apply`. Array fields are traced; mark all others
+    `eqx.field(static=True)`.
+
+    ```python
+    import jax
+    import jax.numpy as jnp
+    import jaxmot as jm
+
+    class Arc(jm.AbstractCost):
+        angles: jax.Array
+
+        @property
+        def shapes(self):
+            return (self.angles.shape, self.angles.shape)
+
+        def matrix(self, epsilon):
+            return 1 - jnp.cos(self.angles[:, None] - self.angles[None, :])
+
+    solution = jm.transport([0.2, 0.8], [0.6, 0.4], Arc(jnp.array([0.0, 2.0])), epsilon=0.5)
+    ```
+    """
+
+    @property
+    @abc.abstractmethod
+    def shapes(self) -> tuple[Shape, ...]:
+        """The shape of each node, in the order of the scope."""
+
+    @abc.abstractmethod
+    def matrix(self, epsilon: Scalar) -> Float[Array, "..."]:
+        """The cost with one flat axis per node. Only a cost given by its kernel needs `epsilon`."""
+
+    def log_apply(
+        self, values: Float[Array, "batch m"], epsilon: Scalar, transpose: bool
+    ) -> Float[Array, "batch n"]:
+        """`log sum_j exp(values[b, j] - cost[i, j] / epsilon)`, with `cost[j, i]` if `transpose`.
+
+        Every entry must be accurate and differentiable, also where `values` is `-inf`.
+        """
+        kernel = log_kernel(self.matrix(epsilon), epsilon)
+        return log_matmul(values, kernel.T if transpose else kernel)
+
+    # The rest is between the engine and the built-in costs, and may change.
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        return tuple(math.prod(shape) for shape in self.shapes)
+
+    @property
+    def _is_operator(self) -> bool:
+        """Whether `log_apply` serves. It acts on the last two nodes; a third leads its values."""
+        return len(self.shapes) == 2
+
+    @property
+    def _stored_entries(self) -> int:
+        """The size of the largest array that a product forms, for the memory limit."""
+        return math.prod(self._sizes) if self._is_plain else 0
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the engine should store the matrix once and treat this as a dense cost."""
+        return type(self).log_apply is AbstractCost.log_apply
+
+    def _conditions(self) -> list[Condition]:
+        """What valid values satisfy. Leaves may be NumPy arrays here: use operators and methods."""
+        leaves = jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array))
+        return [((x == x).all(), "a parameter contains NaN. Remove it.") for x in leaves]
+
+    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel | None:
+        """A faster form for the iteration, if there is one.
+
+        The solver measures how much mass the kernel's error can hide, and falls back on
+        `log_apply` when that is too much. A dense kernel can absorb `guide`, a typical input.
+        """
+        return None
+
+    @property
+    def _has_exact_path(self) -> bool:
+        """False if `log_apply` is no more accurate than the kernel, so falling back is futile."""
+        return True
+
+    def _relative_error(self, epsilon: Scalar) -> Scalar:
+        """A bound on the relative error of `log_apply`'s sums, `inf` where there is none."""
+        return jnp.zeros_like(epsilon)
+
+    def _spread(self, epsilon: Scalar) -> Scalar:
+        """How much costs typically differ, which sets where epsilon-scaling starts."""
+        return jnp.zeros_like(epsilon)
+
+    def _ceiling(self, epsilon: Scalar) -> Scalar:
+        """An upper bound on the finite costs, for proofs of infeasibility."""
+        return jnp.full_like(epsilon, jnp.inf)
+
+    def _scaled(self, factor: Scalar) -> "AbstractCost":
+        """The cost times `factor >= 0`. Forbidden pairs stay forbidden."""
+        return _Scaled(self, factor)
+
+    def _log_slices(
+        self, states: tuple[Int[Array, "count"], ...], axis: int, epsilon: Scalar
+    ) -> Float[Array, "count size"]:
+        """`-cost / epsilon` along `axis`, with the other nodes in `states`, for sampling."""
+        if self._is_plain or len(self.shapes) != 2:
+            return log_kernel(jnp.moveaxis(self.matrix(epsilon), axis, -1)[states], epsilon)
+        chosen = states[0][:, None] == jnp.arange(self._sizes[1 - axis], dtype=jnp.int32)[None]
+        values = jnp.where(chosen, 0, -jnp.inf).astype(epsilon.dtype)
+        return self.log_apply(values, epsilon, axis == 1)
+
+
+class _Scaled(AbstractCost):
+    """Any cost times a factor: its products are those at another epsilon."""
+
+    cost: AbstractCost
+    factor: Scalar
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        return self.cost.shapes
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.cost._is_plain
+
+    def matrix(self, epsilon: Scalar) -> Array:
+        return scale_cost(self.cost.matrix(epsilon), self.factor)
+
+    def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
+        least = jnp.finfo(epsilon.dtype).eps ** 2
+        factor = self.factor + jnp.where(self.factor == 0, least, 0).astype(epsilon.dtype)
+        return self.cost.log_apply(values, epsilon / factor, transpose)
+
+    def _conditions(self) -> list[Condition]:
+        return self.cost._conditions()
+
+
+def sample_spread(costs: Array) -> Scalar:
+    """The mean excess of the finite entries over their least."""
+    allowed = jnp.isfinite(costs)
+    excess = jnp.where(allowed, costs - finite_or(costs.min()), 0)
+    return excess.sum() / jnp.maximum(allowed.sum(), 1).astype(costs.dtype)

@@ -1,0 +1,79 @@
+"""A cost stored as an array."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._numerics.arrays import as_array, dot
+from .._numerics.logdomain import (
+    finite_or,
+    log_kernel,
+    peak,
+    scale_cost,
+    shifted_log_product,
+    underflow_floor,
+)
+from .._numerics.status import Condition
+from .base import AbstractCost, AbstractKernel, Scalar, Shape, sample_spread
+
+
+class Dense(AbstractCost):
+    """What a plain array becomes: one axis per node."""
+
+    values: Float[Array, "..."]
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        return tuple((size,) for size in self.values.shape)
+
+    def matrix(self, epsilon: Scalar) -> Array:
+        return self.values
+
+    def _conditions(self) -> list[Condition]:
+        message = "it contains NaN or -inf. Use finite costs, and +inf to forbid an entry."
+        return [((self.values > -np.inf).all(), message)]
+
+    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
+        kernel = log_kernel(self.values, epsilon)
+        # Each row and column gets a largest entry of 1, where the guide puts the mass.
+        rows = peak(kernel if guide is None else kernel + guide[None], 1)
+        columns = peak(kernel - rows, 0)
+        return _Absorbed(jnp.exp(kernel - rows - columns), rows.T, columns)
+
+    def _spread(self, epsilon: Scalar) -> Scalar:
+        strides = [max(1, size // 48) for size in self.values.shape]
+        start = [0] * self.values.ndim
+        return sample_spread(lax.slice(self.values, start, self.values.shape, strides))
+
+    def _ceiling(self, epsilon: Scalar) -> Scalar:
+        return finite_or(jnp.max(finite_or(self.values, -jnp.inf)))
+
+    def _scaled(self, factor: Scalar) -> "Dense":
+        return Dense(scale_cost(self.values, factor))
+
+
+class _Absorbed(AbstractKernel):
+    """The kernel `exp(rows)[:, None] * entries * exp(columns)`, with entries in [0, 1]."""
+
+    entries: Float[Array, "n m"]
+    rows: Float[Array, "1 n"]
+    columns: Float[Array, "1 m"]
+
+    def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
+        def product(vectors: Array) -> Array:
+            if vectors.shape[0] > 1:
+                return dot(vectors, self.entries if transpose else self.entries.T)
+            if transpose:
+                return dot(vectors[0], self.entries)[None]
+            return dot(self.entries, vectors[0])[None]
+
+        inner, outer = (self.rows, self.columns) if transpose else (self.columns, self.rows)
+        floor = underflow_floor(values.shape[1], values.dtype)
+        return shifted_log_product(product, values + inner, floor, side) + outer
+
+
+def as_cost(cost: Any) -> AbstractCost:
+    return cost if isinstance(cost, AbstractCost) else Dense(as_array(cost, "a cost"))

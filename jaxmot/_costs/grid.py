@@ -1,0 +1,105 @@
+"""The squared distance on a product grid, whose kernel factors over the axes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics.arrays import as_array, dot
+from .._numerics.logdomain import log_matmul, shifted_log_product, underflow_floor
+from .._numerics.status import Condition, finite, non_negative
+from .base import AbstractCost, AbstractKernel, Scalar, Shape
+from .points import Points, as_scalar, squared_distances
+
+
+class Grid(AbstractCost):
+    """The cost `scale * |x - y|^2` between the cells of one grid.
+
+    Both nodes have the grid's shape, so their masses are images or volumes. A product takes
+    `cells * sum(sides)` operations, and the `cells x cells` matrix is not formed.
+
+    Args:
+        axes: One vector of coordinates per dimension. They need not be evenly spaced.
+        scale: A non-negative factor on the squared distance.
+
+    ```python
+    import jax.numpy as jnp
+    import jaxmot as jm
+
+    grid = jm.Grid([jnp.linspace(0, 1, 3), jnp.linspace(0, 1, 5)])
+    a = jnp.zeros((3, 5)).at[0, 0].set(1.0)
+    solution = jm.transport(a, jnp.full((3, 5), 1 / 15), grid, epsilon=0.05)
+    ```
+    """
+
+    axes: tuple[Float[Array, "side"], ...]
+    scale: Scalar
+
+    def __init__(self, axes: Sequence[Any], *, scale: Any = 1.0):
+        self.axes = tuple(as_array(axis, "an axis of Grid") for axis in axes)
+        if not self.axes or any(axis.ndim != 1 or not axis.size for axis in self.axes):
+            raise ValueError(
+                "Grid needs a list with one non-empty vector of coordinates per dimension, "
+                "such as Grid([x]) or Grid([x, y])."
+            )
+        self.scale = as_scalar(scale, "scale")
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        return (tuple(axis.shape[-1] for axis in self.axes),) * 2
+
+    def _points(self) -> Points:
+        mesh = jnp.meshgrid(*self.axes, indexing="ij")
+        return jnp.stack([coordinate.ravel() for coordinate in mesh], 1)
+
+    def _log_factors(self, epsilon: Scalar) -> tuple[Array, ...]:
+        return tuple(-((x[:, None] - x[None]) ** 2) * (self.scale / epsilon) for x in self.axes)
+
+    def matrix(self, epsilon: Scalar) -> Array:
+        return self.scale * squared_distances(self._points(), self._points())
+
+    def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
+        return _along_axes(jax.checkpoint(log_matmul), values, self._log_factors(epsilon))
+
+    def _conditions(self) -> list[Condition]:
+        return [*(finite(x, "an axis") for x in self.axes), non_negative(self.scale, "scale")]
+
+    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
+        return _Separable(tuple(jnp.exp(factor) for factor in self._log_factors(epsilon)))
+
+    def _spread(self, epsilon: Scalar) -> Scalar:
+        return self.scale * sum(2 * axis.var() for axis in self.axes)
+
+    def _ceiling(self, epsilon: Scalar) -> Scalar:
+        return self.scale * sum(jnp.ptp(axis) ** 2 for axis in self.axes)
+
+    def _scaled(self, factor: Scalar) -> "Grid":
+        return eqx.tree_at(lambda cost: cost.scale, self, self.scale * factor)
+
+    def _log_slices(self, states: tuple[Array, ...], axis: int, epsilon: Scalar) -> Array:
+        points = self._points()
+        return -squared_distances(points[states[0]], points) * (self.scale / epsilon)
+
+
+class _Separable(AbstractKernel):
+    factors: tuple[Float[Array, "side side"], ...]
+
+    def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
+        floor = underflow_floor(len(self.factors) * values.shape[1], values.dtype)
+        return shifted_log_product(lambda x: _along_axes(dot, x, self.factors), values, floor, side)
+
+
+def _along_axes(
+    multiply: Callable[[Array, Array], Array],
+    values: Float[Array, "batch cells"],
+    factors: tuple[Array, ...],
+) -> Float[Array, "batch cells"]:
+    """Multiply each axis by its symmetric factor. Every step brings the last axis to the front."""
+    batch = values.shape[0]
+    for factor in reversed(factors):
+        side = factor.shape[0]
+        values = multiply(values.reshape(-1, side), factor).reshape(batch, -1, side).swapaxes(1, 2)
+    return values.reshape(batch, -1)

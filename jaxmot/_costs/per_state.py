@@ -1,0 +1,85 @@
+"""A pairwise cost that differs with the state of a third node."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._numerics.arrays import take
+from .._numerics.status import Condition
+from .base import AbstractCost, AbstractKernel, Scalar, Shape
+
+
+class PerState(AbstractCost):
+    """The cost on `(label, source, target)` that is `costs[label]` on `(source, target)`.
+
+    `costs` is one pairwise cost whose leaves are stacked along a first axis. It stays an operator,
+    so species with different dynamics need no three-way table. Products take and return arrays
+    `(labels, batch, size)`.
+    """
+
+    costs: AbstractCost
+
+    @property
+    def _member(self) -> AbstractCost:
+        return jax.eval_shape(lambda costs: take(costs, 0), self.costs)
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        return (jax.tree.leaves(self.costs)[0].shape[:1], *self._member.shapes)
+
+    def matrix(self, epsilon: Scalar) -> Array:
+        return jax.vmap(lambda cost: cost.matrix(epsilon))(self.costs)
+
+    def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
+        return jax.vmap(lambda cost, x: cost.log_apply(x, epsilon, transpose))(self.costs, values)
+
+    @property
+    def _is_operator(self) -> bool:
+        return True
+
+    @property
+    def _stored_entries(self) -> int:
+        return math.prod(self.shapes[0]) * self._member._stored_entries
+
+    @property
+    def _has_exact_path(self) -> bool:
+        return self._member._has_exact_path
+
+    def _conditions(self) -> list[Condition]:
+        members = (jax.tree.map(lambda x, k=k: x[k], self.costs) for k in range(self._sizes[0]))
+        return [condition for member in members for condition in member._conditions()]
+
+    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel | None:
+        kernels = jax.vmap(lambda cost: cost._kernel(epsilon))(self.costs)
+        return None if kernels is None else _PerStateKernel(kernels)
+
+    def _relative_error(self, epsilon: Scalar) -> Scalar:
+        return jax.vmap(lambda cost: cost._relative_error(epsilon))(self.costs).max()
+
+    def _spread(self, epsilon: Scalar) -> Scalar:
+        return jax.vmap(lambda cost: cost._spread(epsilon))(self.costs).max()
+
+    def _ceiling(self, epsilon: Scalar) -> Scalar:
+        return jax.vmap(lambda cost: cost._ceiling(epsilon))(self.costs).max()
+
+    def _scaled(self, factor: Scalar) -> "PerState":
+        return PerState(jax.vmap(lambda cost: cost._scaled(factor))(self.costs))
+
+    def _log_slices(self, states: tuple[Array, ...], axis: int, epsilon: Scalar) -> Array:
+        samples = jnp.arange(states[0].shape[0])
+        if axis == 0:
+            rows = jax.vmap(lambda cost: cost._log_slices(states[:1], 1, epsilon))(self.costs)
+            return rows[:, samples, states[1]].T
+        rows = jax.vmap(lambda cost: cost._log_slices(states[1:], axis - 1, epsilon))(self.costs)
+        return rows[states[0], samples]
+
+
+class _PerStateKernel(AbstractKernel):
+    kernels: AbstractKernel
+
+    def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
+        return jax.vmap(lambda kernel, x: kernel.log_apply(x, transpose, side))(
+            self.kernels, values
+        )

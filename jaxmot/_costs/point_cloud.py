@@ -1,0 +1,119 @@
+"""A metric between two sets of points."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._numerics.functions import Function
+from .._numerics.logdomain import finite_or, log_kernel, log_matmul, map_blocks, scale_cost
+from .._numerics.status import Condition, finite
+from .base import AbstractCost, Scalar, Shape, sample_spread
+from .points import METRICS, Points, as_metric, as_points, as_scalar, pairwise
+
+
+class PointCloud(AbstractCost):
+    """The cost `scale * metric(x[i], y[j])`.
+
+    Args:
+        x: Points of the first node, `(n, d)`, or `(n,)` on a line.
+        y: Points of the second node, `(m, d)` or `(m,)`.
+        metric: `"sqeuclidean"`, `"euclidean"`, `"cosine"` (one minus the cosine of the angle), or
+            a JAX function of two points. Parameters that it holds or closes over get derivatives.
+        scale: A factor on the metric.
+        cutoff: Pairs whose metric, before scaling, exceeds this are forbidden.
+        block_size: If given, products compute this many rows at a time and no `n x m` array
+            exists, in derivatives neither. This saves memory and costs time.
+
+    ```python
+    import jaxmot as jm
+
+    cost = jm.PointCloud([[0.0, 0.0], [1.0, 0.0]], [[0.0, 1.0], [1.0, 1.0]])
+    solution = jm.transport([0.5, 0.5], [0.5, 0.5], cost, epsilon=0.1)
+    ```
+    """
+
+    x: Points
+    y: Points
+    scale: Scalar
+    cutoff: Scalar | None
+    _function: Function | None
+    _name: str = eqx.field(static=True)
+    block_size: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        *,
+        metric: str | Callable[[Array, Array], Array] = "sqeuclidean",
+        scale: Any = 1.0,
+        cutoff: Any = None,
+        block_size: int | None = None,
+    ):
+        self.x, self.y = as_points(x, y, "PointCloud")
+        if not callable(metric) and metric not in METRICS:
+            raise ValueError(f"Unknown metric {metric!r}. Pass one of {METRICS} or a function.")
+        if block_size is not None and not (
+            isinstance(block_size, int | np.integer) and block_size > 0
+        ):
+            raise ValueError(f"block_size must be a positive integer or None, not {block_size!r}.")
+        self._function = as_metric(metric, self.x, self.y) if callable(metric) else None
+        self._name = "function" if callable(metric) else metric
+        self.scale = as_scalar(scale, "scale")
+        self.cutoff = None if cutoff is None else as_scalar(cutoff, "cutoff")
+        self.block_size = None if block_size is None else int(block_size)
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        return (self.x.shape[-2],), (self.y.shape[-2],)
+
+    def _between(self, x: Points, y: Points) -> Array:
+        values = pairwise(self._name if self._function is None else self._function, x, y)
+        if self.cutoff is not None:
+            values = jnp.where(values > self.cutoff, jnp.inf, values)
+        return scale_cost(values, self.scale)
+
+    def _from(self, points: Points, transpose: bool) -> Array:
+        """The costs from some points of one node to all points of the other."""
+        return self._between(self.x, points).T if transpose else self._between(points, self.y)
+
+    def matrix(self, epsilon: Scalar) -> Array:
+        return self._between(self.x, self.y)
+
+    def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
+        def block(points: Points) -> Array:
+            return log_matmul(values, log_kernel(self._from(points, transpose), epsilon)).T
+
+        points = self.y if transpose else self.x
+        return map_blocks(block, points, self.block_size or points.shape[0]).T
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.block_size is None
+
+    def _conditions(self) -> list[Condition]:
+        conditions = [finite(self.x, "x"), finite(self.y, "y"), finite(self.scale, "scale")]
+        if self.cutoff is not None:
+            conditions.append((self.cutoff == self.cutoff, "cutoff is NaN. Pass a number or None."))
+        return conditions
+
+    def _spread(self, epsilon: Scalar) -> Scalar:
+        x, y = (points[:: max(1, points.shape[0] // 48)] for points in (self.x, self.y))
+        return sample_spread(self._between(x, y))
+
+    def _ceiling(self, epsilon: Scalar) -> Scalar:
+        def largest(points: Points) -> Array:
+            return finite_or(self._from(points, False), -jnp.inf).max(1)
+
+        return finite_or(map_blocks(largest, self.x, self.block_size or self.x.shape[0]).max())
+
+    def _scaled(self, factor: Scalar) -> "PointCloud":
+        return eqx.tree_at(lambda cost: cost.scale, self, self.scale * factor)
+
+    def _log_slices(self, states: tuple[Array, ...], axis: int, epsilon: Scalar) -> Array:
+        points = (self.y if axis == 0 else self.x)[states[0]]
+        return log_kernel(self._from(points, axis == 0), epsilon)

@@ -1,0 +1,1 @@
+"""Planning in plain Python: junction trees and message schedules."""

@@ -1,0 +1,66 @@
+"""Preconditioned conjugate gradients for systems that may be singular."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .arrays import dot
+
+Vector = Float[Array, "n"]
+
+
+class LinearSolution(NamedTuple):
+    value: Vector
+    residual: Float[Array, ""]  # relative to the right-hand side, in the preconditioner's norm
+    steps: Int[Array, ""]
+
+
+def conjugate_gradients(
+    matvec: Callable[[Vector], Vector],
+    rhs: Vector,
+    precondition: Callable[[Vector], Vector],
+    *,
+    rtol: ArrayLike,
+    max_steps: ArrayLike,
+) -> LinearSolution:
+    """Solve a symmetric positive semidefinite system, and return the best iterate.
+
+    Rounding leaves a little of the right-hand side in the null space. Once the rest is solved
+    the iterates run away along it, so the iteration stops when the residual has grown far
+    beyond its least value.
+    """
+    # With a unit right-hand side, no inner product overflows or underflows.
+    size = jnp.max(jnp.abs(rhs), initial=0)
+    size = jnp.where(size == 0, 1, size)
+    rhs = rhs / size
+    direction = precondition(rhs)
+    first = dot(rhs, direction)
+    zeros = jnp.zeros_like(rhs)
+
+    def unfinished(state: tuple) -> Array:
+        *_, norm, _, least, step = state
+        return (least > rtol * rtol * first) & (norm < 1e8 * least) & (step < max_steps)
+
+    def iterate(state: tuple) -> tuple:
+        x, residual, direction, norm, best, least, step = state
+        image = matvec(direction)
+        curvature = dot(direction, image)
+        length = jnp.where(curvature > 0, norm / curvature, 0)
+        x, residual = x + length * direction, residual - length * image
+        scaled = precondition(residual)
+        new = jnp.where(curvature > 0, dot(residual, scaled), jnp.inf)
+        best, least = jnp.where(new < least, x, best), jnp.fmin(new, least)
+        return x, residual, scaled + (new / norm) * direction, new, best, least, step + 1
+
+    start = (zeros, rhs, direction, first, zeros, first, jnp.int32(0))
+    *_, best, least, steps = lax.while_loop(unfinished, iterate, start)
+    residual = jnp.sqrt(jnp.abs(least) / jnp.where(first == 0, 1, first))
+    return LinearSolution(best * size, residual, steps)
+
+
+def checked(solution: LinearSolution, accept: ArrayLike) -> Vector:
+    """The solution, or NaN if its residual is too large to pass for a derivative."""
+    return jnp.where(solution.residual <= accept, solution.value, jnp.nan)

@@ -1,0 +1,45 @@
+"""The stopping options that every solver shares."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .arrays import is_traced
+from .progress import Progress, as_progress
+
+
+class Options(eqx.Module):
+    """The tolerance and step limit are traced, so changing them compiles nothing."""
+
+    tol: Float[Array, ""]
+    max_steps: Int[Array, ""]
+    progress: Progress | None = eqx.field(static=True)
+
+
+def default_tol(dtype: np.dtype) -> float:
+    return 1e-6 if dtype == np.float64 else 1e-4
+
+
+def make_options(
+    dtype: np.dtype, tol: Any, max_steps: Any, progress: Any, *, default_steps: int
+) -> Options:
+    """Check the user's keywords and fill in their defaults."""
+    tol = default_tol(dtype) if tol is None else tol
+    max_steps = default_steps if max_steps is None else max_steps
+
+    def scalar(value: Any, name: str, dtype: Any, largest: float) -> Any:
+        if is_traced(value):
+            return jnp.asarray(value).astype(dtype)
+        number = np.asarray(value)
+        if number.ndim or number.dtype.kind not in "iuf" or not number >= 0:
+            raise ValueError(f"{name} must be one number that is at least 0, not {value!r}.")
+        return np.asarray(min(float(number), largest), dtype)
+
+    return Options(
+        scalar(tol, "tol", dtype, 1e30),
+        scalar(max_steps, "max_steps", np.int32, 2**30),
+        as_progress(progress),
+    )

@@ -1,0 +1,157 @@
+"""How a solve ended, and how failures reach the user."""
+
+import enum
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .arrays import is_traced
+
+T = TypeVar("T")
+
+# Something that valid input satisfies, and what to tell the user when it does not hold.
+Condition = tuple[Any, str]
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Compare with a result's `status`, which is an integer array.
+
+    ```python
+    import jaxmot as jm
+
+    solution = jm.transport([0.5, 0.5], [0.5, 0.5], [[0, 1], [1, 0]], epsilon=1.0)
+    assert solution.status == jm.Status.CONVERGED
+    print(jm.Status(int(solution.status)).message)
+    ```
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    INFEASIBLE = 2
+    INVALID_INPUT = 3
+    INACCURATE = 4
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The error is within the tolerance.",
+    Status.MAX_STEPS: (
+        "The step limit was reached. Raise max_steps, go on from this result with init=, "
+        "or smooth the problem, as a larger epsilon does."
+    ),
+    Status.INFEASIBLE: (
+        "No plan meets all the constraints. Check that fixed totals agree and that bounds and "
+        "forbidden pairs leave room for the mass, or use a soft penalty such as KL or Shortfall."
+    ),
+    Status.INVALID_INPUT: (
+        "An input is out of range, such as a NaN, a negative mass or weight, a cost of -inf or "
+        "epsilon <= 0. Run the same call outside jit and vmap to have it named."
+    ),
+    Status.INACCURATE: (
+        "The dtype or an approximate cost cannot deliver the tolerance. Use float64, a larger "
+        "tol, a smoother problem (as with a larger epsilon), or a more accurate cost."
+    ),
+}
+
+
+def require(conditions: Iterable[Condition], where: str = "") -> None:
+    """Raise for the first condition that is known to fail. Traced ones are left to `holds`."""
+    for condition, message in conditions:
+        if not is_traced(condition) and not condition:
+            raise ValueError(f"{where}: {message}" if where else message)
+
+
+def holds(conditions: Iterable[Condition]) -> Bool[Array, ""]:
+    result = jnp.array(True)
+    for condition, _ in conditions:
+        result &= condition
+    return result
+
+
+def finite(array: Any, name: str) -> Condition:
+    return (abs(array) < np.inf).all(), f"{name} contains NaN or infinity. Make it finite."
+
+
+def non_negative(array: Any, name: str) -> Condition:
+    valid = ((array >= 0) & (array < np.inf)).all()
+    return valid, f"{name} is negative, NaN or infinite somewhere. Make it finite and at least 0."
+
+
+def positive(array: Any, name: str) -> Condition:
+    valid = ((array > 0) & (array < np.inf)).all()
+    return valid, f"{name} is zero, negative, NaN or infinite. Make it finite and positive."
+
+
+def first_status(*cases: tuple[Any, Status], default: Any) -> Int[Array, ""]:
+    """The status of the first case that holds."""
+    status = jnp.asarray(int(default) if isinstance(default, int) else default, jnp.int32)
+    for condition, case in reversed(cases):
+        status = jnp.where(condition, np.int32(case), status)
+    return status
+
+
+def has_status(status: Array, *cases: Status) -> Bool[Array, "..."]:
+    return jnp.stack([status == int(case) for case in cases]).any(0)
+
+
+def worst_status(statuses: Int[Array, "..."]) -> Int[Array, ""]:
+    """The status of a result that rests on several solves."""
+    order = (Status.INVALID_INPUT, Status.INFEASIBLE, Status.INACCURATE, Status.MAX_STEPS)
+    cases = [(has_status(statuses, case).any(), case) for case in order]
+    return first_status(*cases, default=Status.CONVERGED)
+
+
+def spoil(tree: T, status: Int[Array, ""]) -> T:
+    """Make the results of invalid or infeasible input NaN (-1 for indices), derivatives too."""
+    void = has_status(status, Status.INVALID_INPUT, Status.INFEASIBLE)
+
+    def mark(x: Array) -> Array:
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            return x * jnp.where(void, jnp.nan, 1).astype(x.dtype)
+        return jnp.where(void, -1, x)
+
+    return jax.tree.map(mark, tree)
+
+
+def report(result: T, status: Array, error: Array, *, throw: bool, tol: Any = None) -> T:
+    """Warn or raise if a solve failed, and return `result`, on which a traced error depends.
+
+    With `tol=0` the user asked for the step limit, so reaching it is no failure.
+    """
+    allowed = [Status.CONVERGED]
+    if tol is not None and not is_traced(tol) and tol == 0:
+        allowed.append(Status.MAX_STEPS)
+    if is_traced(status):
+        if not throw:
+            return result
+        messages = [f"jaxmot: {case.name}. {case.message}" for case in Status]
+        return eqx.branched_error_if(result, ~has_status(status, *allowed), status, messages)
+    case = Status(int(status))
+    if case not in allowed:
+        size = "" if is_traced(error) else f" with error {float(error):.3g}"
+        message = f"jaxmot: {case.name}{size}. {case.message}"
+        if throw:
+            raise RuntimeError(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=_caller_depth())
+    return result
+
+
+def _caller_depth() -> int:
+    """The stack level of the nearest frame outside this package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    return depth

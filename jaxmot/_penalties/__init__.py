@@ -1,0 +1,1 @@
+"""Convex penalties on a marginal."""

@@ -1,0 +1,1 @@
+"""Solvers, `solve` and `Solution`."""
