@@ -1,0 +1,103 @@
+"""Timing and reporting for the workloads.
+
+A workload is a function that yields `Row`s, registered with `@workload(number)`.
+"""
+
+import dataclasses
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import skimage.data
+
+jax.config.update("jax_enable_x64", True)
+
+WORKLOADS: dict[int, Callable[[], Iterator["Row"]]] = {}
+TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
+
+
+@dataclasses.dataclass
+class Timing:
+    seconds: float  # the median run
+    compile_seconds: float  # what the first call took beyond that
+    result: Any
+
+
+@dataclasses.dataclass
+class Row:
+    """One comparison. `target` is the least speed-up, or with `at_most` the largest slow-down."""
+
+    label: str
+    ours: Timing
+    peer: str = ""
+    peer_seconds: float | None = None
+    target: float | None = None
+    at_most: bool = False
+    holds: bool = True  # the workload's other conditions, such as accuracy and memory
+    note: str = ""
+
+    @property
+    def ratio(self) -> float | None:
+        if self.peer_seconds is None:
+            return None
+        speed_up = self.peer_seconds / self.ours.seconds
+        return 1 / speed_up if self.at_most else speed_up
+
+    @property
+    def met(self) -> bool:
+        if self.target is None or self.ratio is None:
+            return self.holds
+        return self.holds and (
+            self.ratio <= self.target if self.at_most else self.ratio >= self.target
+        )
+
+    def cells(self, number: int) -> list[str]:
+        unit = "x its time" if self.at_most else "x faster"
+        bound = "at most " if self.at_most else ""
+        verdict = "met" if self.met else "**missed**"
+        return [
+            str(number),
+            self.label,
+            f"{self.ours.seconds:.3g} s",
+            f"{self.ours.compile_seconds:.1f} s",
+            "" if self.peer_seconds is None else f"{self.peer}: {self.peer_seconds:.3g} s",
+            "" if self.ratio is None else f"{self.ratio:.1f}{unit}",
+            f"{bound}{self.target:g}x, {verdict}" if self.target else ("" if self.met else verdict),
+            self.note,
+        ]
+
+
+COLUMNS = ["#", "Workload", "jaxmot", "Compile", "Beside", "Ratio", "Target", "Notes"]
+
+
+def workload(number: int) -> Callable:
+    def register(fn: Callable[[], Iterator[Row]]) -> Callable[[], Iterator[Row]]:
+        WORKLOADS[number] = fn
+        return fn
+
+    return register
+
+
+def once(fn: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(fn())
+    return time.perf_counter() - start, result
+
+
+def measure(fn: Callable[[], Any], *, compiles: bool = True) -> Timing:
+    """The median of three runs, or of nine short ones, after a first call that compiles."""
+    first, result = once(fn)
+    times = [] if compiles else [first]
+    while len(times) < 3 or (len(times) < 9 and sum(times) < 1):
+        times.append(once(fn)[0])
+    seconds = statistics.median(times)
+    return Timing(seconds, max(0.0, first - seconds) if compiles else 0.0, result)
+
+
+def colours(photograph: str, count: int, seed: int = 0) -> np.ndarray:
+    """Pixels of one of scikit-image's photographs, in [0, 1]."""
+    pixels = getattr(skimage.data, photograph)().reshape(-1, 3) / 255
+    return pixels[np.random.default_rng(seed).choice(len(pixels), count, replace=False)]
