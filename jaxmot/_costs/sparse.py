@@ -1,0 +1,158 @@
+"""A cost on listed pairs, with all others forbidden."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._numerics.arrays import as_array, is_traced
+from .._numerics.logdomain import (
+    finite_or,
+    log_kernel,
+    map_blocks,
+    safe_log,
+    scale_cost,
+    shifted_log_product,
+    underflow_floor,
+)
+from .._numerics.status import Condition
+from .base import AbstractCost, AbstractKernel, Scalar, Shape, sample_spread
+
+Indices = Int[Array, "entries"]
+
+# Entries of the largest temporary in a product with many vectors.
+_BLOCK_ENTRIES = 2**20
+
+
+class Sparse(AbstractCost):
+    """The cost `values[k]` on each pair `(rows[k], cols[k])`. All other pairs are forbidden.
+
+    A product takes one operation per listed pair.
+
+    Args:
+        rows: States of the first node, `(entries,)` integers.
+        cols: States of the second node, `(entries,)` integers. No pair may be listed twice.
+        values: The costs, `(entries,)` or one number for all. `+inf` forbids a listed pair.
+        shape: The numbers of states `(n, m)`.
+
+    ```python
+    import jaxmot as jm
+
+    cost = jm.Sparse([0, 1, 1], [0, 0, 1], [0.0, 1.0, 0.0], (2, 2))
+    solution = jm.transport([0.3, 0.7], [0.6, 0.4], cost, epsilon=0.1)
+    ```
+    """
+
+    rows: Indices
+    cols: Indices
+    values: Float[Array, "entries"]
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def __init__(self, rows: Any, cols: Any, values: Any, shape: Sequence[int]):
+        sizes = np.asarray(shape)
+        if sizes.shape != (2,) or sizes.dtype.kind not in "iu" or sizes.min() < 1:
+            raise ValueError(f"Sparse needs a shape of two positive integers, not {shape!r}.")
+        self.shape = (int(sizes[0]), int(sizes[1]))
+        self.rows, self.cols = _as_indices(rows, "rows"), _as_indices(cols, "cols")
+        values = as_array(values, "values of Sparse")
+        if self.rows.shape != self.cols.shape or values.shape not in ((), self.rows.shape):
+            raise ValueError(
+                f"Sparse got rows, cols and values of shapes {self.rows.shape}, {self.cols.shape} "
+                f"and {values.shape}. Pass three vectors of one length."
+            )
+        with jax.ensure_compile_time_eval():
+            self.values = jnp.broadcast_to(values, self.rows.shape)
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        return self.shape[:1], self.shape[1:]
+
+    def matrix(self, epsilon: Scalar) -> Array:
+        forbidden = jnp.full(self.shape, jnp.inf, self.values.dtype)
+        return forbidden.at[self.rows, self.cols].set(self.values, unique_indices=True)
+
+    def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
+        targets, sources = (self.cols, self.rows) if transpose else (self.rows, self.cols)
+        size, kernel = self.shape[transpose], log_kernel(self.values, epsilon)
+
+        def block(vectors: Array) -> Array:
+            terms = vectors.T[sources] + kernel[:, None]
+            shift = _peaks(terms, targets, size)
+            sums = jax.ops.segment_sum(jnp.exp(terms - shift[targets]), targets, size)
+            return (safe_log(sums) + shift).T
+
+        return map_blocks(block, values, max(1, _BLOCK_ENTRIES // kernel.size))
+
+    def _conditions(self) -> list[Condition]:
+        rows, cols = self.rows, self.cols
+        inside = (rows >= 0) & (rows < self.shape[0]) & (cols >= 0) & (cols < self.shape[1])
+        order = (jnp if is_traced((rows, cols)) else np).lexsort((cols, rows))
+        with jax.ensure_compile_time_eval():
+            rows, cols = rows[order], cols[order]
+        distinct = (rows[1:] != rows[:-1]) | (cols[1:] != cols[:-1])
+        return [
+            (inside.all(), f"an index is negative or beyond the shape {self.shape}. Correct it."),
+            (distinct.all(), "a pair is listed twice. Keep one entry for each pair."),
+            ((self.values > -np.inf).all(), "values contains NaN or -inf. Use finite costs."),
+        ]
+
+    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
+        kernel = log_kernel(self.values, epsilon)
+        guided = kernel if guide is None else kernel + guide[self.cols]
+        row_peaks = _peaks(guided, self.rows, self.shape[0])
+        kernel -= row_peaks[self.rows]
+        col_peaks = _peaks(kernel, self.cols, self.shape[1])
+        entries = jnp.exp(kernel - col_peaks[self.cols])
+        return _Listed(entries, (self.rows, self.cols), (row_peaks, col_peaks))
+
+    def _spread(self, epsilon: Scalar) -> Scalar:
+        return sample_spread(self.values)
+
+    def _ceiling(self, epsilon: Scalar) -> Scalar:
+        return finite_or(jnp.max(finite_or(self.values, -jnp.inf)))
+
+    def _scaled(self, factor: Scalar) -> "Sparse":
+        return eqx.tree_at(lambda cost: cost.values, self, scale_cost(self.values, factor))
+
+
+class _Listed(AbstractKernel):
+    """Entries in [0, 1], and the logarithms of a factor on each row and column."""
+
+    entries: Float[Array, "entries"]
+    indices: tuple[Indices, Indices]
+    peaks: tuple[Float[Array, "n"], Float[Array, "m"]]
+
+    def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
+        targets, sources = self.indices[transpose], self.indices[not transpose]
+        outer, inner = self.peaks[transpose], self.peaks[not transpose]
+
+        def block(vectors: Array) -> Array:
+            terms = vectors.T[sources] * self.entries[:, None]
+            return jax.ops.segment_sum(terms, targets, outer.shape[0]).T
+
+        def product(vectors: Array) -> Array:
+            return map_blocks(block, vectors, max(1, _BLOCK_ENTRIES // self.entries.size))
+
+        floor = underflow_floor(values.shape[1], values.dtype)
+        return shifted_log_product(product, values + inner[None], floor, side) + outer[None]
+
+
+def _peaks(terms: Array, segments: Indices, count: int) -> Array:
+    return finite_or(jax.ops.segment_max(jax.lax.stop_gradient(terms), segments, count))
+
+
+def _as_indices(value: Any, name: str) -> Indices:
+    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if array.ndim != 1 or not array.size or array.dtype.kind not in "iu":
+        raise ValueError(
+            f"{name} of Sparse has shape {array.shape} and dtype {array.dtype}. "
+            "Pass a non-empty vector of integers."
+        )
+    if array.dtype.itemsize > 4:  # An index that would wrap around stays out of range.
+        array = array.astype(np.int64).clip(-1, 2**31 - 1)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array.astype(np.int32))
