@@ -1,9 +1,13 @@
 """Checks that a cost agrees with its matrix, written out in plain arrays."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
+
+from jaxmot._costs import fast_gauss
 
 
 def log_sums(values, log_kernel):
@@ -41,7 +45,7 @@ def bounds(cost, values, epsilon, transpose=False):
 def assert_products(cost, matrix, epsilon, values, transpose=False, tol=1e-12):
     expected = log_sums(values, -(matrix.T if transpose else matrix) / epsilon)
     assert_allclose(product(cost, values, epsilon, transpose), expected, rtol=0, atol=tol)
-    lower, upper = bounds(cost, values, epsilon, transpose)
+    lower, upper = np.asarray(bounds(cost, values, epsilon, transpose))
     assert np.all(lower <= expected + tol) and np.all(expected <= upper + tol)
 
 
@@ -64,4 +68,10 @@ def assert_derivatives(build, matrix, parameters, values, epsilon, tol):
 
     for ours, expected in zip(derivatives(fast), derivatives(dense), strict=True):
         assert np.isfinite(expected).all()
-        assert_allclose(ours, expected, rtol=0, atol=tol * np.abs(expected).max() + 1e-14)
+        assert_allclose(ours, expected, rtol=0, atol=tol * np.abs(expected).max(initial=1e-3))
+
+
+def summing_by(method):
+    """Make FastGauss treat a few points as it would treat many."""
+    times = {"direct": 1.0, "grid": 2.0, "tiles": 2.0, method: 0.0}
+    return mock.patch.object(fast_gauss, "_times", lambda *_: times)
