@@ -1,9 +1,55 @@
 """Multi-marginal optimal transport on graphs, in JAX."""
 
+from ._costs.base import AbstractCost
+from ._costs.fast_gauss import FastGauss
+from ._costs.grid import Grid
 from ._costs.low_rank import LowRank
+from ._costs.nfft import NFFT
+from ._costs.point_cloud import PointCloud
 from ._costs.sparse import Sparse
+from ._models.euler_flow import euler_flow
+from ._models.graphs import chain, cycle, star, transport
+from ._models.registration import register
+from ._models.variable_mass import variable_mass, variable_mass_divergence
+from ._numerics.status import Status
+from ._penalties.base import AbstractPenalty
+from ._penalties.closed_form import KL, L1, Box, Fixed, Shortfall
+from ._penalties.smooth import Congestion, Convex, Power, Quadratic
+from ._problem import Problem
+from ._solvers.solution import Solution
+from ._solvers.solve import solve
+from ._solvers.solvers import Newton, Sinkhorn
 
 __all__ = [
+    "KL",
+    "L1",
+    "NFFT",
+    "AbstractCost",
+    "AbstractPenalty",
+    "Box",
+    "Congestion",
+    "Convex",
+    "FastGauss",
+    "Fixed",
+    "Grid",
     "LowRank",
+    "Newton",
+    "PointCloud",
+    "Power",
+    "Problem",
+    "Quadratic",
+    "Shortfall",
+    "Sinkhorn",
+    "Solution",
     "Sparse",
+    "Status",
+    "chain",
+    "cycle",
+    "euler_flow",
+    "register",
+    "solve",
+    "star",
+    "transport",
+    "variable_mass",
+    "variable_mass_divergence",
 ]

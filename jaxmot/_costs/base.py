@@ -108,6 +108,11 @@ class AbstractCost(eqx.Module):
         return None
 
     @property
+    def _absorbs(self) -> bool:
+        """Whether `_kernel` makes use of a guide."""
+        return False
+
+    @property
     def _has_exact_path(self) -> bool:
         """False if `log_apply` is no more accurate than the kernel, so falling back is futile."""
         return True

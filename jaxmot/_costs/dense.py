@@ -36,6 +36,10 @@ class Dense(AbstractCost):
         message = "it contains NaN or -inf. Use finite costs, and +inf to forbid an entry."
         return [((self.values > -np.inf).all(), message)]
 
+    @property
+    def _absorbs(self) -> bool:
+        return True
+
     def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
         kernel = log_kernel(self.values, epsilon)
         # Each row and column gets a largest entry of 1, where the guide puts the mass.
@@ -73,6 +77,11 @@ class _Absorbed(AbstractKernel):
         inner, outer = (self.rows, self.columns) if transpose else (self.columns, self.rows)
         floor = underflow_floor(values.shape[1], values.dtype)
         return shifted_log_product(product, values + inner, floor, side) + outer
+
+
+def stored(cost: AbstractCost, epsilon: Scalar) -> AbstractCost:
+    """The cost as its matrix, if it has no better way to multiply."""
+    return Dense(cost.matrix(epsilon).astype(epsilon.dtype)) if cost._is_plain else cost
 
 
 def as_cost(cost: Any) -> AbstractCost:

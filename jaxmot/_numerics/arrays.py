@@ -18,6 +18,10 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_floating(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
 def as_array(value: Any, name: str = "an array argument") -> Array:
     """A floating JAX array from a JAX, NumPy or pandas object, a list or a number.
 
@@ -67,11 +71,14 @@ def cast(tree: T, dtype: np.dtype) -> T:
     """Give every floating leaf the strong type `dtype`."""
 
     def convert(x: Any) -> Any:
-        if not (isinstance(x, float) or eqx.is_inexact_array(x)):
+        if not is_floating(x):
             return x
         if isinstance(x, jax.Array) and x.dtype == dtype and not x.weak_type:
             return x
-        return jnp.asarray(x, dtype) if is_traced(x) else jnp.asarray(np.asarray(x, dtype))
+        x = on_host(x)
+        if isinstance(x, jax.Array):
+            return jax.lax.convert_element_type(x, dtype)
+        return jnp.asarray(np.asarray(x, dtype))
 
     return jax.tree.map(convert, tree)
 
@@ -101,7 +108,11 @@ def stack(trees: Sequence[T]) -> T:
 
 def take(tree: T, index: Any) -> T:
     """One member of a stacked pytree."""
-    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, keepdims=False), tree)
+
+    def pick(x: Array) -> Array:
+        return jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False)
+
+    return jax.tree.map(pick, tree)
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

@@ -1,0 +1,30 @@
+# Every target sets up what it needs in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: test demo bench docs lint
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+
+demo: $(VENV)/.has-examples
+	$(BIN)/python examples/palette.py $(IMAGES)
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks $(WORKLOADS)
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m mkdocs build --strict
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python jaxmot
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@

@@ -1,0 +1,67 @@
+"""Programs: static lists of instructions over numbered registers, each a flat array."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import NamedTuple
+
+Axes = tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Contract:
+    """Add log-tables, apply at most one cost, and sum out what is not kept.
+
+    Axes index `sizes`. They are numbered by their role, so that like steps are equal wherever in
+    the graph they occur.
+    """
+
+    sizes: tuple[int, ...]
+    tables: tuple[Axes, ...]
+    keep: Axes
+    cost: int | None = None  # its group
+    cost_axes: Axes = ()
+    summed: int | None = None  # the axis that the cost's product sums out; None adds its table
+
+
+@dataclasses.dataclass(frozen=True)
+class Update:
+    """A penalty's step: from the log-marginal without its scaling to its new log-scaling."""
+
+    group: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Draw:
+    """Sample axis 0 given the others. The operands are the tables, then the others' samples."""
+
+    sizes: tuple[int, ...]
+    tables: tuple[Axes, ...]
+    cost: int | None
+    cost_axes: Axes
+
+
+class Instruction(NamedTuple):
+    kind: Hashable
+    operands: tuple[tuple[int, ...], ...]  # each is the sum of these registers
+    output: int
+    row: int = 0  # within the group of costs or penalties
+
+
+# The size of a register that holds one state per sample.
+SAMPLES = -1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """Inputs and outputs are groups of registers of one size, which are passed stacked."""
+
+    sizes: tuple[int, ...]
+    inputs: tuple[tuple[int, ...], ...]
+    instructions: tuple[Instruction, ...]
+    outputs: tuple[tuple[int, ...], ...]
+
+    @property
+    def is_rolled(self) -> bool:
+        """Whether a loop over the instructions compiles faster than writing them out."""
+        kinds = {instruction.kind for instruction in self.instructions}
+        return len(self.instructions) > max(24, 2 * len(kinds))

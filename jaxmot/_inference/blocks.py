@@ -1,0 +1,125 @@
+"""The penalties' side of a problem: what each block asks of its marginal.
+
+Arrays come as lists by group, each `(members, size)`. A *cavity* is a block's log-marginal without
+its own scaling. Where it is `-inf` the entry is *dead*: no scaling can put mass there.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._costs.base import Scalar, Shape
+from .._numerics.arrays import like
+from .._numerics.logdomain import finite_or, safe_log
+from .._numerics.status import holds
+from .._penalties.base import AbstractPenalty
+from .groups import Group
+from .machine import Stacked
+
+
+def _scaling(proposal: Array, cavity: Array) -> Array:
+    # An entry that the penalty itself empties keeps -inf, or two such could revive each other.
+    dead = cavity == -jnp.inf
+    return jnp.where(dead & (proposal > -jnp.inf), 0, proposal - jnp.where(dead, 0, cavity))
+
+
+def _propose(penalty: AbstractPenalty, logs: Any, cavity: Array, epsilon: Scalar, shape: Shape):
+    log_mass = jnp.where(cavity == -jnp.inf, 0, cavity).reshape(shape)
+    return like(penalty._prox(log_mass, epsilon, *logs), log_mass).astype(cavity.dtype).ravel()
+
+
+class Blocks(eqx.Module):
+    penalties: tuple[Group[AbstractPenalty], ...]
+    logs: tuple[Group[Any], ...]
+    shapes: tuple[Shape, ...] = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+
+    def __init__(
+        self, penalties: Sequence[Group[AbstractPenalty]], shapes: Sequence[Shape], dtype: Any
+    ):
+        self.penalties, self.shapes, self.dtype = tuple(penalties), tuple(shapes), dtype
+        self.logs = tuple(group.transform(lambda p: p._logs()) for group in penalties)
+
+    def _map(self, fn: Callable[..., Any], *arrays: Sequence[Any]) -> list[Any]:
+        """`fn(penalty, shape, *rows)` for every block."""
+        return [
+            group.map(lambda p, *rows, shape=shape: fn(p, shape, *rows), *given)
+            for group, shape, *given in zip(self.penalties, self.shapes, *arrays, strict=True)
+        ]
+
+    def _spread(self, value: Any, shape: Shape) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value).astype(self.dtype), shape).ravel()
+
+    def update(self, group: int, row: Any, cavity: Array, epsilon: Scalar) -> Array:
+        """The new log-scaling of one block."""
+        penalty, logs = self.penalties[group].row(row), self.logs[group].row(row)
+        return _scaling(_propose(penalty, logs, cavity, epsilon, self.shapes[group]), cavity)
+
+    def proposals(self, cavities: Sequence[Stacked], epsilon: Scalar) -> list[Stacked]:
+        """The log-marginals that the updates ask for. At dead entries only `-inf` has a meaning."""
+        return self._map(
+            lambda p, shape, logs, c: _propose(p, logs, c, epsilon, shape), self.logs, cavities
+        )
+
+    def scalings(self, proposals: Sequence[Stacked], cavities: Sequence[Stacked]) -> list[Stacked]:
+        return [_scaling(*pair) for pair in zip(proposals, cavities, strict=True)]
+
+    def asked(self, proposals: Sequence[Stacked], cavities: Sequence[Stacked]) -> list[Stacked]:
+        """The proposals, with the least allowed mass at dead entries."""
+        return [
+            jnp.where(cavity == -jnp.inf, safe_log(lower), proposal)
+            for proposal, cavity, (lower, _) in zip(proposals, cavities, self.bounds(), strict=True)
+        ]
+
+    def slopes(self, cavities: Sequence[Stacked], epsilon: Scalar) -> tuple[list[Stacked], ...]:
+        """The proposals, and minus the derivative of the update in the cavity, from 0 to 1."""
+        ones = [jnp.ones_like(cavity) for cavity in cavities]
+        proposals, rates = jax.jvp(lambda c: self.proposals(c, epsilon), (list(cavities),), (ones,))
+        return proposals, [
+            jnp.where((cavity == -jnp.inf) | (proposal == -jnp.inf), 0, 1 - rate)
+            for cavity, proposal, rate in zip(cavities, proposals, rates, strict=True)
+        ]
+
+    def bounds(self) -> list[tuple[Stacked, Stacked]]:
+        return self._map(lambda p, shape: tuple(self._spread(x, shape) for x in p.bounds()))
+
+    def values(self, masses: Sequence[Stacked]) -> list[Stacked]:
+        return self._map(lambda p, shape, m: self._spread(p.value(m.reshape(shape)), shape), masses)
+
+    def snapped(self, masses: Sequence[Stacked], noise: Sequence[Stacked]) -> list[Stacked]:
+        """Put masses that are within relative `noise` of a kink onto it, and all within bounds."""
+
+        def snap(penalty: AbstractPenalty, shape: Shape, mass: Array, noise: Array) -> Array:
+            for kink in penalty._kinks():
+                kink = self._spread(kink, shape)
+                mass = jnp.where(jnp.abs(mass - kink) <= noise * mass, kink, mass)
+            return jnp.clip(mass, *(self._spread(x, shape) for x in penalty.bounds()))
+
+        return self._map(snap, masses, noise)
+
+    def start(self) -> list[Stacked]:
+        """Unit scalings, except where no mass is allowed."""
+        return [
+            jnp.where(upper == 0, -jnp.inf, jnp.zeros_like(upper)) for _, upper in self.bounds()
+        ]
+
+    def valid(self) -> Array:
+        flags = self._map(lambda penalty, _: holds(penalty._conditions()))
+        return jnp.concatenate(flags).all()
+
+    def total_range(self) -> tuple[Scalar, Scalar]:
+        """The least and the largest total mass that all blocks allow, crossed if they allow none."""
+        bounds = self.bounds()
+        least = jnp.concatenate([lower.sum(1) for lower, _ in bounds]).max()
+        most = jnp.concatenate([upper.sum(1) for _, upper in bounds]).min()
+        crossed = jnp.stack([(lower > upper).any() for lower, upper in bounds]).any()
+        return least, jnp.where(crossed, -1, most)
+
+
+def pairing(scaling: Array, mass: Array) -> Array:
+    """`scaling * mass`, where a scaling of `-inf` meets no mass."""
+    return finite_or(scaling) * mass

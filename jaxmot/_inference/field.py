@@ -1,0 +1,225 @@
+"""The costs' side of a problem: it turns log-scalings into messages and marginals.
+
+Log-scalings `z` are the potentials over epsilon, in one vector, group after group. Its last entry
+is the *level*, a whole number that belongs to the first fixed block.
+
+Along a long graph, log-messages grow until float32 cannot resolve their shape. There each register
+keeps its whole part apart, in a last entry, where sums are exact.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._costs.base import AbstractCost, AbstractKernel, Scalar
+from .._graph.plan import Graph, Plan, plan
+from .._graph.program import Contract, Draw, Program, Update
+from .._numerics.arrays import any_member
+from .._numerics.logdomain import finite_or, log_kernel, peak
+from .contract import contract, draw
+from .groups import Group
+from .machine import Stacked, run, total
+
+T = TypeVar("T")
+Flat = Float[Array, "entries"]
+
+# Up to this many terms, a product is as fast in the log domain, and one path compiles faster.
+_SMALL_PRODUCT = 2048
+_LONG_GRAPH = 12
+
+
+class Field(eqx.Module):
+    graph: Graph = eqx.field(static=True)
+    costs: tuple[Group[AbstractCost], ...]
+    epsilon: Scalar
+    # Only the iteration has the rest. `exact` is None where the kernels are always used.
+    tables: list[Stacked] | None = None
+    kernels: dict[int, Group[AbstractKernel]] = eqx.field(default_factory=dict)
+    exact: Bool[Array, ""] | None = None
+
+    @property
+    def plan(self) -> Plan:
+        return plan(self.graph)
+
+    @property
+    def has_levels(self) -> bool:
+        return self.epsilon.dtype == np.float32 and len(self.graph.names) > _LONG_GRAPH
+
+    def split(self, z: Flat) -> list[Stacked]:
+        parts, start = [], 0
+        for count, size in self.graph.extents:
+            parts.append(z[start : start + count * size].reshape(count, size))
+            start += count * size
+        return parts
+
+    def join(self, parts: Sequence[Stacked], level: ArrayLike = 0) -> Flat:
+        return jnp.concatenate([*(x.ravel() for x in parts), jnp.full(1, level, parts[0].dtype)])
+
+    def cavities(self, z: Flat, side: ArrayLike = 0, *, reversible: bool = True) -> list[Stacked]:
+        """Each block's log-marginal without its own scaling."""
+        outputs = self.run(self.plan, self.plan.cavities, z, side=side, reversible=reversible)
+        return [self.absolute(x, own) for x, own in zip(outputs, self._scalings(z), strict=True)]
+
+    def sweep(
+        self, z: Flat, update: Callable[[int, Any, Array], Array], *, reversible: bool = False
+    ) -> tuple[Flat, list[Stacked]]:
+        """Apply `update(group, row, cavity)` to each block in turn. Also returns the cavities."""
+        outputs = self.run(self.plan, self.plan.sweep, z, update=update, reversible=reversible)
+        scalings, cavities = outputs[: len(outputs) // 2], outputs[len(outputs) // 2 :]
+        if not self.has_levels:
+            return self.join(scalings), cavities
+        level = total([x[:, -1].sum() for x in scalings])
+        cavities = [self.absolute(x, own) for x, own in zip(cavities, scalings, strict=True)]
+        return self.join([x[:, :-1] for x in scalings], level), cavities
+
+    def log_total(self, z: Flat) -> Scalar:
+        return self.absolute(self.run(self.plan, self.plan.total, z)[0])[0, 0]
+
+    def absolute(self, register: Array, own: Array | None = None) -> Array:
+        """A register's values, with the level of `own` added."""
+        if not self.has_levels:
+            return register
+        level = register[..., -1:] if own is None else register[..., -1:] + own[..., -1:]
+        return register[..., :-1] + level
+
+    def register(self, values: Array) -> Array:
+        return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, int(self.has_levels))])
+
+    def run(
+        self,
+        plan: Plan,
+        program: Program,
+        z: Flat,
+        *more: Array,
+        side: ArrayLike = 0,
+        update: Callable[[int, Any, Array], Array] | None = None,
+        reversible: bool = True,
+    ) -> list[Stacked]:
+        def evaluate(kind: Any, operands: list[Array], row: Any) -> Array:
+            if not isinstance(kind, Update):
+                return self.evaluate(kind, operands, row, side)
+            assert update is not None
+            (cavity,) = operands
+            if not self.has_levels:
+                return update(kind.group, row, cavity)
+            anchor = self.plan.anchor
+            leads = anchor is not None and anchor.group == kind.group and row == anchor.row
+            level = jnp.where(leads, -cavity[-1:], 0)
+            scaling = update(kind.group, row, self.absolute(cavity, level))
+            return jnp.concatenate([scaling, level])
+
+        tables = self._tables(plan) if self.tables is None else self.tables
+        return run(program, [*self._scalings(z), *tables, *more], evaluate, reversible=reversible)
+
+    def evaluate(
+        self, kind: Contract | Draw, operands: list[Array], row: Any, side: ArrayLike = 0
+    ) -> Array:
+        def multiply(values: Array, transpose: bool) -> Array:
+            def slow() -> Array:
+                return costs.row(row).log_apply(values, self.epsilon, transpose)
+
+            def fast() -> Array:
+                kernel = self.kernels[kind.cost or 0].row(row)
+                return kernel.log_apply(values, transpose, jnp.asarray(side, values.dtype))
+
+            costs = self.costs[kind.cost or 0]
+            if kind.cost not in self.kernels:
+                return slow()
+            if self.exact is None or not costs.outline._has_exact_path:
+                return fast()
+            return lax.cond(self.exact, slow, fast)
+
+        levels = []
+        if self.has_levels:
+            count = len(kind.tables)
+            levels = [x[-1:] for x in operands[:count]]
+            operands = [x[:-1] for x in operands[:count]] + operands[count:]
+        cost = None if kind.cost is None else self.costs[kind.cost].row(row)
+        if isinstance(kind, Draw):
+            return draw(kind, operands, self.epsilon, cost)
+        result = contract(kind, operands, self.epsilon, cost, multiply)
+        if not self.has_levels:
+            return result
+        level = jnp.round(peak(result, 0))
+        return jnp.concatenate([result - level, total([level, *levels])])
+
+    def _scalings(self, z: Flat) -> list[Stacked]:
+        scalings = [self.register(x) for x in self.split(z)]
+        if self.has_levels and (anchor := self.plan.anchor) is not None:
+            level = lax.stop_gradient(z[-1])
+            scalings[anchor.group] = scalings[anchor.group].at[anchor.row, -1].set(level)
+        return scalings
+
+    def _tables(self, plan: Plan) -> list[Stacked]:
+        def table(cost: AbstractCost) -> Array:
+            return self.register(log_kernel(cost.matrix(self.epsilon), self.epsilon).ravel())
+
+        return [self.costs[group].subset(rows).map(table) for group, rows in plan.tables.items()]
+
+    def prepared(self, z: Flat, guided: Bool[Array, ""], exact: Bool[Array, ""]) -> "Field":
+        """This field, set up for many products near `z`, or near zero unless `guided`."""
+        field = dataclasses.replace(self, tables=self._tables(self.plan))
+        groups = [
+            group
+            for group, volume in self.plan.product_sizes.items()
+            if volume > _SMALL_PRODUCT or not self.costs[group].outline._has_exact_path
+        ]
+        absorbing = tuple(
+            g for g in groups if self.costs[g].outline._absorbs and self.plan.can_absorb(g)
+        )
+        guides = {}
+        if absorbing:
+            shapes = {g: (self.costs[g].count, self.costs[g].outline._sizes[1]) for g in absorbing}
+            guides = lax.cond(
+                any_member(guided),
+                lambda: field._guides(absorbing, z),
+                lambda: {g: jnp.zeros(shape, z.dtype) for g, shape in shapes.items()},
+            )
+        kernels = {
+            group: self.costs[group].transform(
+                lambda cost, guide: cost._kernel(self.epsilon, guide), guides.get(group)
+            )
+            for group in groups
+        }
+        kernels = {g: kernel for g, kernel in kernels.items() if kernel.members is not None}
+        return dataclasses.replace(field, kernels=kernels, exact=any_member(exact))
+
+    def _guides(self, groups: tuple[int, ...], z: Flat) -> dict[int, Stacked]:
+        """A typical input to each cost on its second node."""
+
+        def reflect(cost: AbstractCost, values: Array) -> Array:
+            return -finite_or(cost.log_apply(values[None], self.epsilon, True)[0], jnp.inf)
+
+        program, labels = self.plan.guides(groups)
+        found: dict[int, list[tuple[list[int], Stacked]]] = {group: [] for group in groups}
+        outputs = self.run(self.plan, program, z, reversible=False)
+        for (group, axis, rows), values in zip(labels, outputs, strict=True):
+            values = values[:, :-1] if self.has_levels else values
+            if axis == 0:
+                values = self.costs[group].subset(rows).map(reflect, values)
+            found[group].append((rows, values - peak(values, 1)))
+        order = {g: np.argsort([row for rows, _ in found[g] for row in rows]) for g in groups}
+        return {g: jnp.concatenate([x for _, x in found[g]])[order[g]] for g in groups}
+
+    def settled(self, fn: Callable[["Field"], T]) -> T:
+        """`fn(field)`, with the choice between kernels and exact products made once, outside."""
+        kept = {g: k for g, k in self.kernels.items() if not self.costs[g].outline._has_exact_path}
+        fast = dataclasses.replace(self, exact=None)
+        if self.exact is None or len(kept) == len(self.kernels):
+            return fn(fast)
+        slow = dataclasses.replace(fast, kernels=kept)
+        return lax.cond(self.exact, lambda: fn(slow), lambda: fn(fast))
+
+    def summed(self, fn: Callable[[AbstractCost], Scalar]) -> Scalar:
+        """The sum of `fn` over the uses of all costs."""
+        uses = [np.zeros(group.count, self.epsilon.dtype) for group in self.costs]
+        for _, group, row in self.graph.costs:
+            uses[group][row] += 1
+        terms = [(group.map(fn) * n).sum() for group, n in zip(self.costs, uses, strict=True)]
+        return total([jnp.zeros_like(self.epsilon), *terms])

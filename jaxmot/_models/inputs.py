@@ -1,0 +1,62 @@
+"""How models read measures and costs that come one for all, stacked, or in a list."""
+
+from typing import Any
+
+from .._costs.base import AbstractCost
+from .._numerics.arrays import as_array
+from .._penalties.base import AbstractPenalty
+from .._penalties.closed_form import Fixed
+from .._problem import rows
+
+
+def _is_penalty(value: Any) -> bool:
+    listed = value if isinstance(value, list | tuple) and value else [value]
+    return all(isinstance(x, AbstractPenalty) for x in listed)
+
+
+def as_penalty(measure: Any) -> Any:
+    """An array is a fixed marginal, and None a free one. Penalties stay as they are."""
+    if measure is None:
+        return []
+    return measure if _is_penalty(measure) else Fixed(measure)
+
+
+def each_measure(measures: Any, name: str) -> list[Any]:
+    """The penalties on each node, from a stacked array or a list."""
+    if isinstance(measures, list | tuple):
+        result = [as_penalty(measure) for measure in measures]
+        flat = any(type(x) is Fixed and not x.target.ndim for x in result)
+        if result and not flat:
+            return result
+    elif not isinstance(measures, AbstractPenalty):
+        stacked = as_array(measures, name)
+        if stacked.ndim >= 2 and len(stacked):
+            return rows(Fixed(stacked))
+    raise ValueError(
+        f"{name} must hold at least one measure: an array with one row per measure, or a list of "
+        "arrays and penalties."
+    )
+
+
+def each_cost(cost: Any, count: int, name: str = "cost") -> list[Any]:
+    """One pairwise cost for each of `count` edges: one for all, a stacked array, or a list."""
+    if isinstance(cost, AbstractCost):
+        return [cost] * count
+    if isinstance(cost, list | tuple) and any(map(_is_pairwise, cost)):
+        result = list(cost)
+    else:
+        array = as_array(cost, name)
+        result = rows(array) if array.ndim == 3 else [array] * count
+    if len(result) != count:
+        raise ValueError(
+            f"{name} has {len(result)} members for {count} edges. Give one, or {count}."
+        )
+    return result
+
+
+def _is_pairwise(cost: Any) -> bool:
+    if isinstance(cost, list | tuple):
+        return bool(cost) and (
+            isinstance(cost[0], list | tuple) or getattr(cost[0], "ndim", 0) == 1
+        )
+    return isinstance(cost, AbstractCost) or getattr(cost, "ndim", 0) >= 2

@@ -1,0 +1,62 @@
+"""Several penalties on one scope."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._numerics.status import Condition
+from .base import AbstractPenalty, Marginal, Scalar, clamp
+from .closed_form import Box, Fixed
+
+
+class _Boxed(AbstractPenalty):
+    """A penalty within boxes. In one dimension, the bounded minimiser is the clipped one."""
+
+    penalty: AbstractPenalty
+    boxes: tuple[Box, ...]
+
+    def value(self, marginal: Marginal) -> Marginal:
+        return self.penalty.value(marginal)
+
+    def log_prox(self, log_mass: Marginal, epsilon: Scalar) -> Marginal:
+        return self._prox(log_mass, epsilon, *self._logs())
+
+    def bounds(self) -> tuple[ArrayLike, ArrayLike]:
+        lower, upper = zip(*(p.bounds() for p in (self.penalty, *self.boxes)), strict=True)
+        return (
+            functools.reduce(jnp.maximum, jnp.broadcast_arrays(*lower)),
+            functools.reduce(jnp.minimum, jnp.broadcast_arrays(*upper)),
+        )
+
+    def _logs(self) -> tuple[Any, ...]:
+        return tuple(p._logs() for p in (self.penalty, *self.boxes))
+
+    def _prox(self, log_mass: Marginal, epsilon: Scalar, *logs: Any) -> Marginal:
+        result = self.penalty._prox(log_mass, epsilon, *logs[0])
+        for bounds in logs[1:]:
+            result = clamp(result, *bounds)
+        return result
+
+    def _kinks(self) -> tuple[ArrayLike, ...]:
+        return (*self.penalty._kinks(), *self.bounds())
+
+    def _conditions(self) -> list[Condition]:
+        return [c for p in (self.penalty, *self.boxes) for c in p._conditions()]
+
+
+def blocks(penalties: Sequence[AbstractPenalty]) -> list[AbstractPenalty]:
+    """The penalties of one scope as blocks, each of which gets a potential of its own.
+
+    Boxes join another penalty, which saves the iteration between them.
+    """
+    boxes = tuple(p for p in penalties if type(p) is Box)
+    fixed = [p for p in penalties if type(p) is Fixed]
+    rest = [p for p in penalties if type(p) not in (Box, Fixed)]
+    if boxes and not rest:
+        rest, boxes = [boxes[0]], boxes[1:]
+    if boxes:
+        rest[0] = _Boxed(rest[0], boxes)
+    return [*rest, *fixed]

@@ -1,0 +1,82 @@
+"""What the driver and the solvers ask of a fixed-point problem in log-scalings."""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Int
+
+from .._costs.base import Scalar
+from .._inference.field import Flat
+
+# The status of a solve that has not ended.
+RUNNING = -1
+
+
+class Sweep(NamedTuple):
+    z: Flat  # after one update of every block
+    error: Scalar  # estimated from the size of the updates
+    merit: Scalar  # the dual value, which a sweep never lowers; 0 if there is none
+    noise: Scalar  # the rounding error of the merit
+    weight: Flat  # the square root of each entry's share of the mass
+
+
+class Check(NamedTuple):
+    error: Scalar  # an upper bound, exact if nothing leaks
+    leak: Scalar  # the share of the mass that the kernels' error can hide
+    rounding: Scalar  # below this, the dtype cannot tell the error
+    bias: Scalar  # what approximate costs and unequal totals add to the error
+    infeasible: Bool[Array, ""]  # proven
+
+
+class AbstractSystem(eqx.Module):
+    @property
+    @abc.abstractmethod
+    def epsilon(self) -> Scalar: ...
+
+    @property
+    @abc.abstractmethod
+    def unread(self) -> slice:
+        """The entries that a sweep overwrites before it reads them."""
+
+    @abc.abstractmethod
+    def admission(self) -> Int[Array, ""]:
+        """The status that the input has before any step, or `RUNNING`."""
+
+    @abc.abstractmethod
+    def spread(self) -> Scalar:
+        """An epsilon at which the problem is easy."""
+
+    @abc.abstractmethod
+    def start(self) -> Flat:
+        """Unit scalings, with `-inf` where no mass is allowed."""
+
+    @abc.abstractmethod
+    def rescaled(self, z: Flat, ratio: Scalar) -> Flat:
+        """A guess at the scalings for an epsilon that is `ratio` times smaller."""
+
+    @abc.abstractmethod
+    def prepared(
+        self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""], exact: Bool[Array, ""]
+    ) -> Self:
+        """The system at `epsilon`, with fast kernels that suit `z` if `guided`, or none."""
+
+    @abc.abstractmethod
+    def sweep(self, z: Flat, *, reversible: bool = False) -> Sweep: ...
+
+    @abc.abstractmethod
+    def check(self, z: Flat) -> Check: ...
+
+
+class AbstractMethod(eqx.Module):
+    @property
+    def scales_epsilon(self) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def init(self, system: Any, z: Flat) -> Any:
+        """The memory that `step` needs."""
+
+    @abc.abstractmethod
+    def step(self, system: Any, z: Flat, memory: Any) -> tuple[Flat, Scalar, Any]:
+        """The best scalings so far, an estimate of their error, and the new memory."""

@@ -1,0 +1,141 @@
+"""Independent answers on the full tensor: NumPy for plans and scaling, cvxpy for optima."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+import jaxmot as jm
+
+
+def nodes_of(key):
+    return key if isinstance(key, tuple) else (key,)
+
+
+def listed(value):
+    return value if isinstance(value, list) else [value]
+
+
+class Tensor:
+    """A problem written out with one flat axis per node."""
+
+    def __init__(self, problem):
+        self.problem = problem
+        self.names = list(problem.shapes)
+        self.sizes = [int(np.prod(shape)) for shape in problem.shapes.values()]
+        self.epsilon = float(problem.epsilon)
+        self.cost = np.zeros(self.sizes)
+        for key, costs in problem.costs.items():
+            for cost in listed(costs):
+                self.cost = self.cost + self.spread(matrix(cost, self.epsilon), key)
+        self.penalties = [(k, p) for k, found in problem.penalties.items() for p in listed(found)]
+
+    def shape(self, key):
+        return tuple(side for node in nodes_of(key) for side in self.problem.shapes[node])
+
+    def spread(self, table, key):
+        axes = [self.names.index(node) for node in nodes_of(key)]
+        table = np.asarray(table, float).reshape([self.sizes[axis] for axis in axes])
+        table = table.transpose(np.argsort(axes))
+        return table.reshape([n if axis in axes else 1 for axis, n in enumerate(self.sizes)])
+
+    def marginal(self, plan, key):
+        axes = [self.names.index(node) for node in nodes_of(key)]
+        return np.einsum(plan, range(plan.ndim), axes).reshape(self.shape(key))
+
+    def plan(self, potentials):
+        total = sum(self.spread(f, key) for key, f in potentials.items())
+        return np.exp((total - self.cost) / self.epsilon)
+
+    def transport_cost(self, plan):
+        return (np.where(plan > 0, self.cost, 0) * plan).sum()
+
+    def entropic_value(self, plan):
+        entropy = (plan * (np.log(np.where(plan > 0, plan, 1)) - 1)).sum()
+        return self.transport_cost(plan) + self.epsilon * entropy
+
+    def scale(self, sweeps=20_000):
+        """The optimal plan for fixed marginals, by iterative proportional fitting."""
+        plan = np.exp((self.cost.min() - self.cost) / self.epsilon)
+        for _ in range(sweeps):
+            error = 0.0
+            for key, penalty in self.penalties:
+                have = self.marginal(plan, key)
+                want = np.broadcast_to(np.asarray(penalty.target, float), have.shape)
+                error = max(error, np.abs(have - want).sum() / want.sum())
+                plan = plan * self.spread(want / np.where(have > 0, have, 1), key)
+            if error < 1e-13:
+                return plan
+        raise AssertionError("the reference did not converge")
+
+    def optimise(self, custom=None):
+        """The optimal plan and value for any penalties. `custom(m)` states a user's penalty."""
+        allowed = np.flatnonzero(np.isfinite(self.cost))
+        x = cp.Variable(len(allowed), nonneg=True)
+        value = self.cost.ravel()[allowed] @ x - self.epsilon * cp.sum(cp.entr(x) + x)
+        constraints = []
+        for key, penalty in self.penalties:
+            shape = self.shape(key)
+            size = int(np.prod(shape))
+            rows = np.broadcast_to(self.spread(np.arange(size), key), self.sizes).ravel()[allowed]
+            entries = (np.ones(len(allowed)), (rows.astype(int), np.arange(len(allowed))))
+            m = scipy.sparse.csr_array(entries, (size, len(allowed))) @ x
+            term, more = penalise(penalty, m, shape, custom)
+            value, constraints = value + term, constraints + more
+        optimum = minimise(value, constraints)
+        plan = np.zeros(self.cost.size)
+        plan[allowed] = x.value
+        return plan.reshape(self.sizes), optimum
+
+
+def minimise(value, constraints):
+    programme = cp.Problem(cp.Minimize(value), constraints)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Clarabel often stops just short of these tolerances.
+        programme.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    assert programme.status.startswith("optimal")
+    return programme.value
+
+
+def matrix(cost, epsilon):
+    """The entries of a cost, from its parameters."""
+    if isinstance(cost, jm.Grid):
+        x = np.stack(np.meshgrid(*map(np.asarray, cost.axes), indexing="ij"), -1)
+        x = x.reshape(-1, len(cost.axes)).astype(float)
+        return float(cost.scale) * ((x[:, None] - x[None]) ** 2).sum(2)
+    if isinstance(cost, jm.AbstractCost):
+        return np.asarray(cost.matrix(np.asarray(epsilon, np.float64)), float)
+    return np.asarray(cost, float)
+
+
+def penalise(penalty, m, shape, custom=None):
+    """A penalty's value and constraints for the flat cvxpy expression `m`."""
+
+    def get(name):
+        return np.broadcast_to(np.asarray(getattr(penalty, name), float), shape).ravel()
+
+    match type(penalty).__name__:
+        case "Fixed":
+            return 0, [m == get("target")]
+        case "Box":
+            return 0, [m >= get("lower"), m <= np.minimum(get("upper"), 1e3)]
+        case "KL":
+            return get("weight") @ cp.kl_div(m, get("target")), []
+        case "Quadratic":
+            return get("weight") @ cp.square(m - get("target")), []
+        case "Power":
+            return get("weight") @ cp.power(cp.abs(m - get("target")), float(penalty.p)), []
+        case "L1":
+            return get("weight") @ cp.abs(m - get("target")), []
+        case "Shortfall":
+            return get("weight") @ (get("target") - m), [m <= get("target")]
+        case "Congestion":
+            capacity = get("capacity")
+            return get("weight") @ (cp.multiply(capacity, cp.inv_pos(capacity - m)) - 1), []
+    return custom(m), []
+
+
+def masses(rng, *shape):
+    values = rng.uniform(0.2, 1, shape)
+    return values / values.sum()
