@@ -113,7 +113,7 @@ def _scales(problem: Saddle) -> _Scales:
     least = first.min()
     second = jnp.where(costs > first, costs, jnp.inf).min(1)
     gap = jnp.sort(second)[jnp.isfinite(second).sum() // 2] - least
-    spread = jnp.where(problem.allowed, problem.cost - least, 0).sum() / problem.count
+    spread = jnp.where(problem.allowed, problem.cost - least, 0).sum() / problem.pairs
     totals = _by_side(problem, problem.compliance)
     penalty = jnp.where(totals > 0, 0.5 / totals, 0).sum()
     spread = jnp.where(spread + penalty > 0, spread + 2 * penalty, 1)
@@ -132,11 +132,11 @@ def _on_rows(problem: Saddle, value: Scalar) -> Vector:
 def _cold(problem: Saddle, scales: _Scales, limit: Scalar) -> Start:
     """A temperature at which the plan is nearly uniform, and potentials that make it so."""
     # Betas from a fixed ladder do not change under a small change of the problem.
-    rung = jnp.floor(jnp.log(problem.count / scales.spread) / math.log(_GROWTH))
+    rung = jnp.floor(jnp.log(problem.pairs / scales.spread) / math.log(_GROWTH))
     beta = jnp.minimum(limit, _GROWTH**rung)
     zeros = jnp.zeros((2, len(problem.targets)), beta.dtype)
     level = _moved(zeros, _on_rows(problem, -scales.least))
-    return Start(_moved(level, _on_rows(problem, problem.count / beta)), beta)
+    return Start(_moved(level, _on_rows(problem, problem.pairs / beta)), beta)
 
 
 def _residual(problem: Saddle, flow: Matrix) -> tuple[Vector, Scalar]:
@@ -218,7 +218,7 @@ def anneal(
 ) -> Annealed:
     """Solve at `beta`, or with `None` where the energy is within `tol` of its limit."""
     dtype = problem.cost.dtype
-    scales, count = _scales(problem), problem.count
+    scales, count = _scales(problem), problem.pairs
     accuracy = jnp.where(options.tol > 0, options.tol, default_tol(dtype))
     limit = jnp.asarray(jnp.inf, dtype) if beta is None else beta
     # Between equal sets the transport cost tends to zero, so its accuracy needs another scale.

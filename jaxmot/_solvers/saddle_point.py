@@ -38,7 +38,8 @@ class Saddle(NamedTuple):
         return self.cost.shape[0]
 
     @property
-    def count(self) -> Scalar:
+    def pairs(self) -> Scalar:
+        """How many are allowed."""
         return jnp.maximum(self.allowed.sum(dtype=self.cost.dtype), 1)
 
     @property
