@@ -1,3 +1,5 @@
+import os
+
 import jax
 from hypothesis import HealthCheck, settings
 
@@ -6,6 +8,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 # The problems are small, so the suite's time goes into compiling.
 jax.config.update("jax_disable_most_optimizations", True)
+flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+if jax.__version_info__ < (0, 11):
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(flags)
 
 settings.register_profile(
     "seeded",

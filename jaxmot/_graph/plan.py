@@ -208,7 +208,7 @@ class Plan:
 
     @functools.cache  # noqa: B019 (plans are few, and live as long as their cache)
     def guides(self, groups: tuple[int, ...]) -> tuple[Program, list[tuple[int, int, list[int]]]]:
-        """What the costs of `groups` receive from the leaves. Each output has (group, axis, rows)."""
+        """What the costs of `groups` receive from the leaves, labelled (group, axis, rows)."""
         schedule = self._schedule()
         found: dict[tuple[int, int], list[tuple[int, int]]] = {}
         for group in groups:

@@ -51,7 +51,7 @@ class Blocks(eqx.Module):
             for group, shape, *given in zip(self.penalties, self.shapes, *arrays, strict=True)
         ]
 
-    def _spread(self, value: Any, shape: Shape) -> Array:
+    def _flat(self, value: Any, shape: Shape) -> Array:
         return jnp.broadcast_to(jnp.asarray(value).astype(self.dtype), shape).ravel()
 
     def update(self, group: int, row: Any, cavity: Array, epsilon: Scalar) -> Array:
@@ -85,19 +85,19 @@ class Blocks(eqx.Module):
         ]
 
     def bounds(self) -> list[tuple[Stacked, Stacked]]:
-        return self._map(lambda p, shape: tuple(self._spread(x, shape) for x in p.bounds()))
+        return self._map(lambda p, shape: tuple(self._flat(x, shape) for x in p.bounds()))
 
     def values(self, masses: Sequence[Stacked]) -> list[Stacked]:
-        return self._map(lambda p, shape, m: self._spread(p.value(m.reshape(shape)), shape), masses)
+        return self._map(lambda p, shape, m: self._flat(p.value(m.reshape(shape)), shape), masses)
 
     def snapped(self, masses: Sequence[Stacked], noise: Sequence[Stacked]) -> list[Stacked]:
         """Put masses that are within relative `noise` of a kink onto it, and all within bounds."""
 
         def snap(penalty: AbstractPenalty, shape: Shape, mass: Array, noise: Array) -> Array:
             for kink in penalty._kinks():
-                kink = self._spread(kink, shape)
+                kink = self._flat(kink, shape)
                 mass = jnp.where(jnp.abs(mass - kink) <= noise * mass, kink, mass)
-            return jnp.clip(mass, *(self._spread(x, shape) for x in penalty.bounds()))
+            return jnp.clip(mass, *(self._flat(x, shape) for x in penalty.bounds()))
 
         return self._map(snap, masses, noise)
 
@@ -107,12 +107,15 @@ class Blocks(eqx.Module):
             jnp.where(upper == 0, -jnp.inf, jnp.zeros_like(upper)) for _, upper in self.bounds()
         ]
 
+    def spread(self) -> Scalar:
+        return jnp.concatenate(self._map(lambda p, _: self._flat(p._spread(), ()))).max()
+
     def valid(self) -> Array:
         flags = self._map(lambda penalty, _: holds(penalty._conditions()))
         return jnp.concatenate(flags).all()
 
     def total_range(self) -> tuple[Scalar, Scalar]:
-        """The least and the largest total mass that all blocks allow, crossed if they allow none."""
+        """The least and largest total mass that all blocks allow, crossed if they allow none."""
         bounds = self.bounds()
         least = jnp.concatenate([lower.sum(1) for lower, _ in bounds]).max()
         most = jnp.concatenate([upper.sum(1) for _, upper in bounds]).min()

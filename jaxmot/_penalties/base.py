@@ -68,6 +68,10 @@ class AbstractPenalty(eqx.Module):
         """The masses at which `value` has no derivative."""
         return self.bounds()
 
+    def _spread(self) -> ArrayLike:
+        """How far a potential may have to move at a steady pace. Epsilon-scaling starts there."""
+        return 0.0
+
     def _shapes(self) -> list[tuple[int, ...]]:
         """The shapes of the parameters that broadcast against the marginal."""
         return [np.shape(x) for x in jax.tree.leaves(self)]

@@ -175,6 +175,9 @@ class L1(AbstractPenalty):
     def _kinks(self) -> tuple[ArrayLike, ...]:
         return (self.target,)
 
+    def _spread(self) -> ArrayLike:
+        return self.weight.max()
+
     def _conditions(self) -> list[Condition]:
         return target_and_weight(self)
 
@@ -211,6 +214,9 @@ class Shortfall(AbstractPenalty):
 
     def _prox(self, log_mass: Marginal, epsilon: Scalar, *logs: Array) -> Marginal:
         return clamp(log_mass + like(self.weight / epsilon, log_mass), -jnp.inf, logs[0])
+
+    def _spread(self) -> ArrayLike:
+        return self.weight.max()
 
     def _conditions(self) -> list[Condition]:
         return target_and_weight(self)

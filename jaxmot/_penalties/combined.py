@@ -43,6 +43,9 @@ class _Boxed(AbstractPenalty):
     def _kinks(self) -> tuple[ArrayLike, ...]:
         return (*self.penalty._kinks(), *self.bounds())
 
+    def _spread(self) -> ArrayLike:
+        return self.penalty._spread()
+
     def _conditions(self) -> list[Condition]:
         return [c for p in (self.penalty, *self.boxes) for c in p._conditions()]
 

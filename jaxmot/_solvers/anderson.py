@@ -82,7 +82,7 @@ class Anderson(AbstractMethod):
 
         # A trial that is turned down still shows how the residual changes.
         usable = jnp.isfinite(norm + memory.norm) & (
-            kept | (bool(T["keep"]) & (norm < 1e3 * memory.norm))
+            kept | ((T["keep"] > 0) & (norm < 1e3 * memory.norm))
         )
         change = jnp.where(usable, residual - memory.residual, 0)
         slot = memory.count % len(memory.gram)
@@ -120,4 +120,15 @@ def _coefficients(gram: Array, rhs: Array) -> Array:
     scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
     ridge = T["reg"] if gram.dtype == np.float64 else 1e-5
     matrix = gram * scale[:, None] * scale[None] + ridge * jnp.eye(len(gram), dtype=gram.dtype)
-    return scale * jnp.linalg.solve(matrix, scale * rhs)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row = table[k] / table[k, k]
+        return jnp.where(
+            jnp.arange(len(table), dtype=k.dtype)[:, None] == k,
+            row[None],
+            table - table[:, k, None] * row[None],
+        )
+
+    # Gauss-Jordan needs no pivots here, and unlike a LAPACK call it fuses and batches.
+    table = jnp.concatenate([matrix, (scale * rhs)[:, None]], 1)
+    return scale * lax.fori_loop(np.uint32(0), np.uint32(len(gram)), eliminate, table)[:, -1]

@@ -64,7 +64,7 @@ class Dual(AbstractSystem):
 
     def spread(self) -> Scalar:
         spreads = [group.map(lambda c: c._spread(self.epsilon)) for group in self.model.field.costs]
-        return largest([jnp.zeros(1, self.epsilon.dtype), *spreads])
+        return largest([self.model.blocks.spread()[None], *spreads])
 
     def start(self) -> Flat:
         return self.model.field.join(self.model.blocks.start())

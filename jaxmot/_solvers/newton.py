@@ -35,6 +35,9 @@ def _direction(dual: Dual, z: Flat, damping: Scalar, rtol: Scalar, max_steps: Ar
         r = field.join(blocks.scalings(proposals, cavities), z[-1]) - z
         system = Linearisation(shares(dual.model, z, cavities), field.join(slopes), couple)
         r = jnp.where(jnp.isfinite(r), r, 0)
+        # As a relative change of mass, the residual lies in the range of a singular system.
+        small = jnp.minimum(r, 1)
+        r += system.slope * (jnp.expm1(small) - small)
         return system.forward(r, damping, rtol=rtol, max_steps=max_steps).value
 
     return dual.model.field.settled(solve)

@@ -114,7 +114,7 @@ class Solution(eqx.Module):
 
     @property
     def duality_gap(self) -> Float[Array, ""]:
-        """The distance between the plan's value and a dual value, which bounds the optimum below."""
+        """The distance from the plan's value to a dual value, which bounds the optimum below."""
         return self._each(self._reader.duality_gap)
 
     @property
