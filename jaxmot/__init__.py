@@ -9,6 +9,7 @@ from ._costs.point_cloud import PointCloud
 from ._costs.sparse import Sparse
 from ._models.euler_flow import euler_flow
 from ._models.graphs import chain, cycle, star, transport
+from ._models.mean_field_game import mean_field_game
 from ._models.registration import register
 from ._models.variable_mass import variable_mass, variable_mass_divergence
 from ._numerics.status import Status
@@ -46,6 +47,7 @@ __all__ = [
     "chain",
     "cycle",
     "euler_flow",
+    "mean_field_game",
     "register",
     "solve",
     "star",

@@ -1,14 +1,17 @@
 """A pairwise cost that differs with the state of a third node."""
 
 import math
+from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.arrays import take
+from .._numerics.arrays import cast, common_dtype, stack, take
 from .._numerics.status import Condition
 from .base import AbstractCost, AbstractKernel, Scalar, Shape
+from .dense import Dense
 
 
 class PerState(AbstractCost):
@@ -20,6 +23,7 @@ class PerState(AbstractCost):
     """
 
     costs: AbstractCost
+    shape: Shape = eqx.field(static=True)  # of the source and of the target
 
     @property
     def _member(self) -> AbstractCost:
@@ -27,7 +31,7 @@ class PerState(AbstractCost):
 
     @property
     def shapes(self) -> tuple[Shape, ...]:
-        return (jax.tree.leaves(self.costs)[0].shape[:1], *self._member.shapes)
+        return (jax.tree.leaves(self.costs)[0].shape[:1], self.shape, self.shape)
 
     def matrix(self, epsilon: Scalar) -> Array:
         return jax.vmap(lambda cost: cost.matrix(epsilon))(self.costs)
@@ -65,7 +69,7 @@ class PerState(AbstractCost):
         return jax.vmap(lambda cost: cost._ceiling(epsilon))(self.costs).max()
 
     def _scaled(self, factor: Scalar) -> "PerState":
-        return PerState(jax.vmap(lambda cost: cost._scaled(factor))(self.costs))
+        return PerState(jax.vmap(lambda cost: cost._scaled(factor))(self.costs), self.shape)
 
     def _log_slices(self, states: tuple[Array, ...], axis: int, epsilon: Scalar) -> Array:
         samples = jnp.arange(states[0].shape[0])
@@ -74,6 +78,19 @@ class PerState(AbstractCost):
             return rows[:, samples, states[1]].T
         rows = jax.vmap(lambda cost: cost._log_slices(states[1:], axis - 1, epsilon))(self.costs)
         return rows[states[0], samples]
+
+
+def per_state(members: Sequence[AbstractCost], shape: Shape, epsilon: Scalar) -> PerState:
+    """Fast costs of one structure stay fast. Any others become matrices, which always stack."""
+    dtype = common_dtype((members, epsilon))
+    structures = {
+        (jax.tree.structure(cost), *map(jnp.shape, jax.tree.leaves(cost))) for cost in members
+    }
+    with jax.ensure_compile_time_eval():
+        members, epsilon = cast((members, epsilon), dtype)
+        if len(structures) > 1 or members[0]._is_plain:
+            members = [Dense(cost.matrix(epsilon)) for cost in members]
+        return PerState(jax.tree.map(jnp.asarray, stack(members)), shape)
 
 
 class _PerStateKernel(AbstractKernel):
