@@ -1,5 +1,6 @@
 """Multi-marginal optimal transport on graphs, in JAX."""
 
+from . import plot
 from ._costs.base import AbstractCost
 from ._costs.fast_gauss import FastGauss
 from ._costs.grid import Grid
@@ -7,10 +8,18 @@ from ._costs.low_rank import LowRank
 from ._costs.nfft import NFFT
 from ._costs.point_cloud import PointCloud
 from ._costs.sparse import Sparse
+from ._models.aggregate_filter import aggregate_filter
+from ._models.barycenter import barycenter, tree_barycenter
+from ._models.colour import colour_transfer
+from ._models.divergence import divergence
+from ._models.dynamics import step_cost
 from ._models.euler_flow import euler_flow
 from ._models.graphs import chain, cycle, star, transport
 from ._models.mean_field_game import mean_field_game
+from ._models.network_flow import network_flow
 from ._models.registration import register
+from ._models.rounding import round_couplings
+from ._models.supervised import supervised
 from ._models.variable_mass import variable_mass, variable_mass_divergence
 from ._numerics.status import Status
 from ._penalties.base import AbstractPenalty
@@ -44,14 +53,24 @@ __all__ = [
     "Solution",
     "Sparse",
     "Status",
+    "aggregate_filter",
+    "barycenter",
     "chain",
+    "colour_transfer",
     "cycle",
+    "divergence",
     "euler_flow",
     "mean_field_game",
+    "network_flow",
+    "plot",
     "register",
+    "round_couplings",
     "solve",
     "star",
+    "step_cost",
+    "supervised",
     "transport",
+    "tree_barycenter",
     "variable_mass",
     "variable_mass_divergence",
 ]

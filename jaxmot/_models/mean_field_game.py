@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._costs.base import AbstractCost, Shape
 from .._costs.dense import Dense, as_cost
@@ -18,7 +17,7 @@ from .._penalties.closed_form import Fixed
 from .._problem import Problem
 from .._solvers.solve import solve
 from .inputs import _is_pairwise, as_penalty
-from .population import SPECIES, Population, points_of
+from .population import SPECIES, Population, as_count, listed, points_of
 from .result import solve_options
 
 
@@ -102,7 +101,7 @@ def mean_field_game(
         (species, "species_running", species_running, species_terminal),
     ):
         schedule = _penalties_by_time(along, times, name)
-        schedule[times - 1] += _listed(as_penalty(at_end))
+        schedule[times - 1] += listed(as_penalty(at_end))
         for t, found in schedule.items():
             if found:
                 penalties.setdefault((*nodes, t), []).extend(found)
@@ -122,23 +121,11 @@ def mean_field_game(
     return Population(solution, points, times)
 
 
-def as_count(value: Any, name: str, *, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(
-            f"{name} must be an integer of at least {least} that is known under jit, not {value!r}."
-        )
-    return int(value)
-
-
 def _each_once(convert: Callable[[Any], Any], values: Sequence[Any]) -> list[Any]:
     """Repeats of one object stay one object, which `Problem` stores once."""
     distinct = {id(value): value for value in values}
     converted = {identity: convert(value) for identity, value in distinct.items()}
     return [converted[id(value)] for value in values]
-
-
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _members(cost: Any) -> list[AbstractCost]:
@@ -180,14 +167,14 @@ def _by_time(value: Any, times: int, name: str) -> dict[int, Any]:
 
 def _penalties_by_time(value: Any, times: int, name: str) -> dict[int, list[Any]]:
     found: dict[int, list[Any]] = {t: [] for t in range(1, times)}
-    for part in _listed(value):
+    for part in listed(value):
         if not (part is None or callable(part) or isinstance(part, AbstractPenalty | Mapping)):
             raise ValueError(
                 f"{name} holds a {type(part).__name__}. Pass penalties such as Box(upper=...), a "
                 "function of the time that returns some, or a dict of them by time."
             )
         for t, penalties in _by_time(part, times, name).items():
-            found[t] += _listed(as_penalty(penalties))
+            found[t] += listed(as_penalty(penalties))
     return found
 
 
