@@ -14,6 +14,7 @@ from ._models.colour import colour_transfer
 from ._models.divergence import divergence
 from ._models.dynamics import step_cost
 from ._models.euler_flow import euler_flow
+from ._models.free_support import free_support_barycenter
 from ._models.graphs import chain, cycle, star, transport
 from ._models.mean_field_game import mean_field_game
 from ._models.network_flow import network_flow
@@ -60,6 +61,7 @@ __all__ = [
     "cycle",
     "divergence",
     "euler_flow",
+    "free_support_barycenter",
     "mean_field_game",
     "network_flow",
     "plot",

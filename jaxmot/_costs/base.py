@@ -117,6 +117,15 @@ class AbstractCost(eqx.Module):
         """False if `log_apply` is no more accurate than the kernel, so falling back is futile."""
         return True
 
+    @property
+    def _may_forbid(self) -> bool:
+        """Whether some pair can cost `+inf`."""
+        return True
+
+    def _self_costs(self) -> "tuple[AbstractCost, AbstractCost] | None":
+        """The cost from each node's states to themselves, if it follows from this one."""
+        return None
+
     def _relative_error(self, epsilon: Scalar) -> Scalar:
         """A bound on the relative error of `log_apply`'s sums, `inf` where there is none."""
         return jnp.zeros_like(epsilon)

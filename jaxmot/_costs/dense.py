@@ -7,10 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import as_array, dot
+from .._numerics.arrays import any_member, as_array, dot
 from .._numerics.logdomain import (
     finite_or,
-    log_kernel,
     peak,
     scale_cost,
     shifted_log_product,
@@ -41,7 +40,7 @@ class Dense(AbstractCost):
         return True
 
     def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
-        kernel = log_kernel(self.values, epsilon)
+        kernel = self.values * (-1 / epsilon)
         # Each row and column gets a largest entry of 1, where the guide puts the mass.
         rows = peak(kernel if guide is None else kernel + guide[None], 1)
         columns = peak(kernel - rows, 0)
@@ -53,7 +52,9 @@ class Dense(AbstractCost):
         return sample_spread(lax.slice(self.values, start, self.values.shape, strides))
 
     def _ceiling(self, epsilon: Scalar) -> Scalar:
-        return finite_or(jnp.max(finite_or(self.values, -jnp.inf)))
+        top = self.values.max()
+        masked = lambda: finite_or(finite_or(self.values, -jnp.inf).max())  # noqa: E731
+        return lax.cond(any_member(top == jnp.inf), masked, lambda: top)
 
     def _scaled(self, factor: Scalar) -> "Dense":
         return Dense(scale_cost(self.values, factor))

@@ -101,6 +101,9 @@ class PointCloud(AbstractCost):
             conditions.append((self.cutoff == self.cutoff, "cutoff is NaN. Pass a number or None."))
         return conditions
 
+    def _self_costs(self) -> "tuple[PointCloud, PointCloud]":
+        return eqx.tree_at(lambda c: c.y, self, self.x), eqx.tree_at(lambda c: c.x, self, self.y)
+
     def _spread(self, epsilon: Scalar) -> Scalar:
         x, y = (points[:: max(1, points.shape[0] // 48)] for points in (self.x, self.y))
         return sample_spread(self._between(x, y))

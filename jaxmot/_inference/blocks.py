@@ -8,9 +8,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._costs.base import Scalar, Shape
 from .._numerics.arrays import like
@@ -21,13 +20,16 @@ from .groups import Group
 from .machine import Stacked
 
 
-def _scaling(proposal: Array, cavity: Array) -> Array:
+def scaling(proposal: Array, cavity: Array) -> Array:
+    """The log-scaling that turns a cavity into a proposed log-marginal."""
     # An entry that the penalty itself empties keeps -inf, or two such could revive each other.
     dead = cavity == -jnp.inf
     return jnp.where(dead & (proposal > -jnp.inf), 0, proposal - jnp.where(dead, 0, cavity))
 
 
-def _propose(penalty: AbstractPenalty, logs: Any, cavity: Array, epsilon: Scalar, shape: Shape):
+def _propose(
+    penalty: AbstractPenalty, logs: Any, cavity: Array, epsilon: Scalar, shape: Shape
+) -> Array:
     log_mass = jnp.where(cavity == -jnp.inf, 0, cavity).reshape(shape)
     return like(penalty._prox(log_mass, epsilon, *logs), log_mass).astype(cavity.dtype).ravel()
 
@@ -57,31 +59,26 @@ class Blocks(eqx.Module):
     def update(self, group: int, row: Any, cavity: Array, epsilon: Scalar) -> Array:
         """The new log-scaling of one block."""
         penalty, logs = self.penalties[group].row(row), self.logs[group].row(row)
-        return _scaling(_propose(penalty, logs, cavity, epsilon, self.shapes[group]), cavity)
+        return scaling(_propose(penalty, logs, cavity, epsilon, self.shapes[group]), cavity)
 
-    def proposals(self, cavities: Sequence[Stacked], epsilon: Scalar) -> list[Stacked]:
+    def proposals(
+        self, cavities: Sequence[Stacked], epsilon: Scalar | list[Float[Array, "members"]]
+    ) -> list[Stacked]:
         """The log-marginals that the updates ask for. At dead entries only `-inf` has a meaning."""
+        if not isinstance(epsilon, list):
+            epsilon = [jnp.broadcast_to(epsilon, group.count) for group in self.penalties]
         return self._map(
-            lambda p, shape, logs, c: _propose(p, logs, c, epsilon, shape), self.logs, cavities
+            lambda p, shape, logs, c, e: _propose(p, logs, c, e, shape),
+            self.logs,
+            cavities,
+            epsilon,
         )
-
-    def scalings(self, proposals: Sequence[Stacked], cavities: Sequence[Stacked]) -> list[Stacked]:
-        return [_scaling(*pair) for pair in zip(proposals, cavities, strict=True)]
 
     def asked(self, proposals: Sequence[Stacked], cavities: Sequence[Stacked]) -> list[Stacked]:
         """The proposals, with the least allowed mass at dead entries."""
         return [
             jnp.where(cavity == -jnp.inf, safe_log(lower), proposal)
             for proposal, cavity, (lower, _) in zip(proposals, cavities, self.bounds(), strict=True)
-        ]
-
-    def slopes(self, cavities: Sequence[Stacked], epsilon: Scalar) -> tuple[list[Stacked], ...]:
-        """The proposals, and minus the derivative of the update in the cavity, from 0 to 1."""
-        ones = [jnp.ones_like(cavity) for cavity in cavities]
-        proposals, rates = jax.jvp(lambda c: self.proposals(c, epsilon), (list(cavities),), (ones,))
-        return proposals, [
-            jnp.where((cavity == -jnp.inf) | (proposal == -jnp.inf), 0, 1 - rate)
-            for cavity, proposal, rate in zip(cavities, proposals, rates, strict=True)
         ]
 
     def bounds(self) -> list[tuple[Stacked, Stacked]]:
@@ -123,6 +120,6 @@ class Blocks(eqx.Module):
         return least, jnp.where(crossed, -1, most)
 
 
-def pairing(scaling: Array, mass: Array) -> Array:
-    """`scaling * mass`, where a scaling of `-inf` meets no mass."""
-    return finite_or(scaling) * mass
+def pairing(z: Array, mass: Array) -> Array:
+    """`z * mass`, where a log-scaling of `-inf` meets no mass."""
+    return finite_or(z) * mass

@@ -9,7 +9,7 @@ keeps its whole part apart, in a last entry, where sums are exact.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._costs.base import AbstractCost, AbstractKernel, Scalar
+from .._costs.base import AbstractCost, Scalar
 from .._graph.plan import Graph, Plan, plan
 from .._graph.program import Contract, Draw, Program, Update
 from .._numerics.arrays import any_member
@@ -25,12 +25,10 @@ from .._numerics.logdomain import finite_or, log_kernel, peak
 from .contract import contract, draw
 from .groups import Group
 from .machine import Stacked, run, total
+from .products import Kernels, pays
 
-T = TypeVar("T")
 Flat = Float[Array, "entries"]
 
-# Up to this many terms, a product is as fast in the log domain, and one path compiles faster.
-_SMALL_PRODUCT = 2048
 _LONG_GRAPH = 12
 
 
@@ -38,10 +36,9 @@ class Field(eqx.Module):
     graph: Graph = eqx.field(static=True)
     costs: tuple[Group[AbstractCost], ...]
     epsilon: Scalar
-    # Only the iteration has the rest. `exact` is None where the kernels are always used.
+    # Only the iteration has these.
     tables: list[Stacked] | None = None
-    kernels: dict[int, Group[AbstractKernel]] = eqx.field(default_factory=dict)
-    exact: Bool[Array, ""] | None = None
+    kernels: Kernels = eqx.field(default_factory=Kernels)
 
     @property
     def plan(self) -> Plan:
@@ -121,19 +118,13 @@ class Field(eqx.Module):
         self, kind: Contract | Draw, operands: list[Array], row: Any, side: ArrayLike = 0
     ) -> Array:
         def multiply(values: Array, transpose: bool) -> Array:
-            def slow() -> Array:
-                return costs.row(row).log_apply(values, self.epsilon, transpose)
-
-            def fast() -> Array:
-                kernel = self.kernels[kind.cost or 0].row(row)
-                return kernel.log_apply(values, transpose, jnp.asarray(side, values.dtype))
-
-            costs = self.costs[kind.cost or 0]
-            if kind.cost not in self.kernels:
-                return slow()
-            if self.exact is None or not costs.outline._has_exact_path:
-                return fast()
-            return lax.cond(self.exact, slow, fast)
+            bound = jnp.asarray(side, values.dtype)
+            return self.kernels.choose(
+                self.costs,
+                kind.cost or 0,
+                lambda costs: costs.row(row).log_apply(values, self.epsilon, transpose),
+                lambda kernels: kernels.row(row).log_apply(values, transpose, bound),
+            )
 
         levels = []
         if self.has_levels:
@@ -165,11 +156,7 @@ class Field(eqx.Module):
     def prepared(self, z: Flat, guided: Bool[Array, ""], exact: Bool[Array, ""]) -> "Field":
         """This field, set up for many products near `z`, or near zero unless `guided`."""
         field = dataclasses.replace(self, tables=self._tables(self.plan))
-        groups = [
-            group
-            for group, volume in self.plan.product_sizes.items()
-            if volume > _SMALL_PRODUCT or not self.costs[group].outline._has_exact_path
-        ]
+        groups = [g for g, terms in self.plan.product_sizes.items() if pays(self.costs[g], terms)]
         absorbing = tuple(
             g for g in groups if self.costs[g].outline._absorbs and self.plan.can_absorb(g)
         )
@@ -181,14 +168,8 @@ class Field(eqx.Module):
                 lambda: field._guides(absorbing, z),
                 lambda: {g: jnp.zeros(shape, z.dtype) for g, shape in shapes.items()},
             )
-        kernels = {
-            group: self.costs[group].transform(
-                lambda cost, guide: cost._kernel(self.epsilon, guide), guides.get(group)
-            )
-            for group in groups
-        }
-        kernels = {g: kernel for g, kernel in kernels.items() if kernel.members is not None}
-        return dataclasses.replace(field, kernels=kernels, exact=any_member(exact))
+        kernels = Kernels.of(self.costs, {g: guides.get(g) for g in groups}, self.epsilon, exact)
+        return dataclasses.replace(field, kernels=kernels)
 
     def _guides(self, groups: tuple[int, ...], z: Flat) -> dict[int, Stacked]:
         """A typical input to each cost on its second node."""
@@ -207,19 +188,12 @@ class Field(eqx.Module):
         order = {g: np.argsort([row for rows, _ in found[g] for row in rows]) for g in groups}
         return {g: jnp.concatenate([x for _, x in found[g]])[order[g]] for g in groups}
 
-    def settled(self, fn: Callable[["Field"], T]) -> T:
-        """`fn(field)`, with the choice between kernels and exact products made once, outside."""
-        kept = {g: k for g, k in self.kernels.items() if not self.costs[g].outline._has_exact_path}
-        fast = dataclasses.replace(self, exact=None)
-        if self.exact is None or len(kept) == len(self.kernels):
-            return fn(fast)
-        slow = dataclasses.replace(fast, kernels=kept)
-        return lax.cond(self.exact, lambda: fn(slow), lambda: fn(fast))
-
     def summed(self, fn: Callable[[AbstractCost], Scalar]) -> Scalar:
         """The sum of `fn` over the uses of all costs."""
-        uses = [np.zeros(group.count, self.epsilon.dtype) for group in self.costs]
-        for _, group, row in self.graph.costs:
-            uses[group][row] += 1
-        terms = [(group.map(fn) * n).sum() for group, n in zip(self.costs, uses, strict=True)]
-        return total([jnp.zeros_like(self.epsilon), *terms])
+        return self.by_use([group.map(fn) for group in self.costs]).sum()
+
+    def by_use(self, values: Sequence[Float[Array, "members"]]) -> Float[Array, "costs"]:
+        """From a number for each member of each group to one for each cost of the graph."""
+        starts = np.cumsum([0, *(group.count for group in self.costs)])
+        places = np.array([starts[group] + row for _, group, row in self.graph.costs], np.int32)
+        return jnp.concatenate([jnp.zeros(0, self.epsilon.dtype), *values])[places]

@@ -6,14 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._costs.base import AbstractCost, Scalar
 from .._costs.dense import Dense, stored
-from .._numerics.logdomain import finite_or, logsumexp
-from .._numerics.status import holds, positive
+from .._numerics.logdomain import finite_or, logsumexp, safe_log
+from .._numerics.status import Status, holds, positive
 from .._penalties.closed_form import Fixed
-from .blocks import Blocks
+from .blocks import Blocks, pairing
 from .field import Field
 from .groups import Group
 from .machine import Stacked
@@ -24,10 +24,38 @@ class Model(eqx.Module):
     field: Field
     blocks: Blocks
     valid: Bool[Array, ""]
-    offset: Scalar  # what was taken from the costs
+    offsets: Float[Array, "costs"]  # what was taken from each cost of the graph
     fixed_total: Scalar  # 0 if no block is fixed
     mismatch: Scalar  # between the fixed totals as given, relative
     slack: float = eqx.field(static=True)
+
+    @property
+    def offset(self) -> Scalar:
+        return self.offsets.sum()
+
+    def admission(self) -> tuple[tuple[Array, Status], ...]:
+        """What can be wrong with the input before any step is taken."""
+        least, most = self.blocks.total_range()
+        infeasible = (self.mismatch > self.slack) | (least > most * (1 + self.slack))
+        return (~self.valid, Status.INVALID_INPUT), (infeasible, Status.INFEASIBLE)
+
+    def spread(self) -> Scalar:
+        epsilon = self.field.epsilon
+        spreads = [group.map(lambda cost: cost._spread(epsilon)) for group in self.field.costs]
+        return jnp.concatenate(spreads or [jnp.zeros(1, epsilon.dtype)]).max()
+
+    def rescaled(self, scalings: Sequence[Stacked], ratio: Scalar) -> list[Stacked]:
+        """The potentials stay, but for a fixed block's own masses and its free constant."""
+        parts = []
+        fixed = self.field.graph.fixed
+        for x, is_fixed, (target, _) in zip(scalings, fixed, self.blocks.bounds(), strict=True):
+            base = jnp.zeros_like(x)
+            if is_fixed:
+                share = target / jnp.maximum(target.sum(1, keepdims=True), np.finfo(x.dtype).tiny)
+                base = finite_or(safe_log(share * x.shape[1]))
+                x -= pairing(x - base, share).sum(1, keepdims=True)
+            parts.append(jnp.where(x == -jnp.inf, x, base + (finite_or(x) - base) * ratio))
+        return parts
 
     def log_total(self, marginals: Sequence[Stacked]) -> Scalar:
         return logsumexp(min(marginals, key=lambda x: x.shape[1])[0])
@@ -50,20 +78,22 @@ def build(packed: Packed) -> Model:
     valid = Blocks(packed.penalties, shapes, epsilon.dtype).valid()
     valid &= jnp.concatenate([holds([positive(epsilon, "")])[None], *flags]).all()
 
-    field, offset = Field(graph, tuple(costs), epsilon), zero
+    field, offsets = Field(graph, tuple(costs), epsilon), jnp.zeros(len(graph.costs), zero.dtype)
     penalties, fixed_total, mismatch = list(packed.penalties), zero, zero
     if any(graph.fixed):
         penalties, fixed_total, mismatch = _balanced(packed, shapes)
     if any(graph.fixed) and epsilon.dtype == np.float32:
         # With a fixed total, a constant cost changes no plan. It would only use up digits.
-        offset = field.summed(_least)
+        offsets = field.by_use([group.map(_least) for group in costs])
         field = Field(graph, tuple(group.transform(_lowered) for group in costs), epsilon)
     blocks = Blocks(penalties, shapes, epsilon.dtype)
-    return Model(field, blocks, valid, offset, fixed_total, mismatch, packed.slack)
+    return Model(field, blocks, valid, offsets, fixed_total, mismatch, packed.slack)
 
 
 def _least(cost: AbstractCost) -> Array:
-    return finite_or(lax.stop_gradient(cost.values).min()) if type(cost) is Dense else np.float32(0)  # pyright: ignore
+    if type(cost) is not Dense:
+        return jnp.zeros((), np.float32)
+    return finite_or(lax.stop_gradient(cost.values).min())
 
 
 def _lowered(cost: AbstractCost) -> AbstractCost:

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+from jaxtyping import Array
+
 from .._costs.base import AbstractCost
 from .._numerics.arrays import as_array
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
-from .._problem import rows
+from .._problem import Row, rows
 
 
 def _is_penalty(value: Any) -> bool:
@@ -52,6 +54,31 @@ def each_cost(cost: Any, count: int, name: str = "cost") -> list[Any]:
             f"{name} has {len(result)} members for {count} edges. Give one, or {count}."
         )
     return result
+
+
+def as_weights(weights: Any, count: int, owner: str) -> Array | None:
+    if weights is None:
+        return None
+    array = as_array(weights, "weights")
+    if array.shape != (count,):
+        raise ValueError(f"weights has shape {array.shape}. Give one per {owner}: {count} numbers.")
+    return array
+
+
+def self_costs(cost: Any, keyword: str) -> tuple[Any, Any]:
+    """The cost within each of the two nodes. Without points, both must have the same states."""
+    if isinstance(cost, AbstractCost):
+        if (found := cost._self_costs()) is not None:
+            return found
+        sizes = cost._sizes
+    else:
+        sizes = cost.stack.shape[1:] if isinstance(cost, Row) else as_array(cost, "cost").shape
+    if sizes[: len(sizes) // 2] != sizes[len(sizes) // 2 :]:
+        raise ValueError(
+            f"A cost of shape {sizes} does not tell the cost within a measure. Pass {keyword}, or "
+            "use a cost on points, such as PointCloud."
+        )
+    return cost, cost
 
 
 def _is_pairwise(cost: Any) -> bool:

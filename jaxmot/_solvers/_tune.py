@@ -1,15 +1,16 @@
 T = dict(
-    start=0.01,
-    pays=10.0,
-    coarse=1e-2,
-    factor=0.2,
-    stay=64,
+    start=0.05,
+    pays=8.0,
+    coarse=1e-3,
+    factor=0.25,
+    stay=32,
     memory=20,
     reg=1e-10,
     grow=2.0,
     flat=0.05,
     keep=1,
     shrink=0.25,
-    clear=0,
+    rmin=0.01,
+    rmax=0.1,
+    cg=200,
 )
-T.update(rmin=0.01, rmax=0.1, cg=200)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from .._costs.base import Scalar
@@ -120,15 +121,4 @@ def _coefficients(gram: Array, rhs: Array) -> Array:
     scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
     ridge = T["reg"] if gram.dtype == np.float64 else 1e-5
     matrix = gram * scale[:, None] * scale[None] + ridge * jnp.eye(len(gram), dtype=gram.dtype)
-
-    def eliminate(k: Array, table: Array) -> Array:
-        row = table[k] / table[k, k]
-        return jnp.where(
-            jnp.arange(len(table), dtype=k.dtype)[:, None] == k,
-            row[None],
-            table - table[:, k, None] * row[None],
-        )
-
-    # Gauss-Jordan needs no pivots here, and unlike a LAPACK call it fuses and batches.
-    table = jnp.concatenate([matrix, (scale * rhs)[:, None]], 1)
-    return scale * lax.fori_loop(np.uint32(0), np.uint32(len(gram)), eliminate, table)[:, -1]
+    return scale * cho_solve((jnp.linalg.cholesky(matrix), True), scale * rhs)

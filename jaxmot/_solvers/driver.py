@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Int
 from .._costs.base import Scalar
 from .._inference.field import Flat
 from .._numerics.loop import iterate
-from .._numerics.options import Options
+from .._numerics.options import Options, default_tol
 from .._numerics.progress import finish, notify
 from .._numerics.status import Status, first_status
 from ._tune import T
@@ -126,9 +126,7 @@ def drive(
     return outcome
 
 
-def unroll(
-    system: AbstractSystem, steps: int, options: Options, warm: Warm | None
-) -> tuple[Flat, Outcome]:
+def unroll(system: AbstractSystem, steps: int, options: Options, warm: Warm | None) -> Outcome:
     """Differentiable scalings after `steps` plain sweeps, and what a check says of them."""
 
     @jax.checkpoint
@@ -142,7 +140,7 @@ def unroll(
     frozen, at, options = lax.stop_gradient((system, z, options))
     options = dataclasses.replace(options, max_steps=jnp.int32(0))
     outcome = drive(frozen, Plain(), options, Warm(at, frozen.epsilon))
-    return z, outcome._replace(steps=jnp.int32(steps))
+    return outcome._replace(z=z, steps=jnp.int32(steps))
 
 
 def _first_scalings(system: AbstractSystem, warm: Warm | None, epsilon: Scalar) -> Flat:
@@ -165,7 +163,8 @@ def _judge(
     floor = jnp.maximum(check.rounding, check.bias)
 
     remaining = jnp.where(spent | (state.chunk == 0), 0, jnp.minimum(state.estimate, 1))
-    leaky = ~(check.leak <= 0.1 * jnp.maximum(jnp.fmax(target, remaining), 10 * check.rounding))
+    matters = jnp.fmax(jnp.where(target > 0, target, default_tol(z.dtype)), remaining)
+    leaky = ~(check.leak <= jnp.maximum(0.1 * matters, check.rounding))
     leaky &= ~jnp.isnan(check.error) | ~exact
     hopeless = leaky & exact
 
@@ -180,6 +179,7 @@ def _judge(
     status = first_status(
         (is_final & strict & (jnp.maximum(error, check.rounding) <= target), Status.CONVERGED),
         (check.infeasible, Status.INFEASIBLE),
+        ((check.bias == jnp.inf) & (is_final | jnp.isnan(check.error)), Status.INACCURATE),
         (jnp.isnan(check.error) & ~leaky, Status.INVALID_INPUT),
         (is_final & (hopeless | (strict & stalled)), Status.INACCURATE),
         (is_final & spent & ~leaky, Status.MAX_STEPS),
@@ -187,7 +187,7 @@ def _judge(
     )
     reported = jnp.where(check.rounding > options.tol, jnp.maximum(error, check.rounding), error)
 
-    reached = state.estimate <= state.goal
+    reached = (state.estimate <= state.goal) & (state.chunk > 0)
     onward = ~is_final & (
         hopeless | (~leaky & (reached | spent | stalled | (state.chunk > T["stay"])))
     )
@@ -203,9 +203,7 @@ def _judge(
         absorbed=leaky & ~onward,
         chunk=jnp.where(leaky & ~onward, 0, longer),
         estimate=state.estimate,
-        goal=jnp.where(
-            onward | leaky, infinity, jnp.where(reached & (state.chunk > 0), tighter, state.goal)
-        ),
+        goal=jnp.where(onward | leaky, infinity, jnp.where(reached, tighter, state.goal)),
         best=jnp.where(onward, infinity, best),
         best_step=best_step,
     )

@@ -16,27 +16,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._inference.field import Field, Flat
-from .._inference.model import Model
+from .._inference.field import Flat
 from .._numerics.cg import LinearSolution, checked, conjugate_gradients
 from .._numerics.implicit import partial_jvp
 from .._numerics.logdomain import finite_or
+from .._numerics.minres import minimal_residuals
 from .._numerics.options import Options, default_tol
+from .system import AbstractLinearisable
 
 
 class Linearisation(NamedTuple):
     mass: Flat  # over the total
     slope: Flat
     couple: Callable[[Flat], Flat]
+    is_concave: bool
 
     def _solve(self, rhs: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
         weight = self.mass * self.slope
         info = np.finfo(weight.dtype)
-        weight = jnp.where(weight > float(info.tiny / info.eps), weight, 0)
-        inverse = jnp.where(weight > 0, 1 / weight, 0)
-        return conjugate_gradients(
+        usable = jnp.abs(weight) > float(info.tiny / info.eps)
+        weight, inverse = jnp.where(usable, weight, 0), jnp.where(usable, 1 / jnp.abs(weight), 0)
+        return (conjugate_gradients if self.is_concave else minimal_residuals)(
             lambda x: weight * ((1 + damping) * x + self.couple(self.slope * x)),
-            jnp.where(weight > 0, rhs, 0),
+            jnp.where(usable, rhs, 0),
             lambda residual: inverse * residual,
             **limits,
         )
@@ -52,24 +54,22 @@ class Linearisation(NamedTuple):
         return x._replace(value=cotangent - self.mass * self.couple(self.slope * x.value))
 
 
-def coupling(field: Field, z: Flat, *, reversible: bool = False) -> tuple[list[Array], Callable]:
-    """The cavities, and their derivative `L` as a function."""
+def coupling(system: AbstractLinearisable, z: Flat) -> tuple[Flat, Callable[[Flat], Flat]]:
+    """The cavities, and their derivative `L` as a function, for many products."""
 
-    def cavities(z: Flat) -> list[Array]:
-        return field.cavities(z, reversible=reversible)
+    def cavities(z: Flat) -> Flat:
+        return system.cavities(z, reversible=False)
 
-    if field.plan.cavities.is_rolled or reversible:
+    if system.is_rolled:
         # Linearising a loop over unlike steps would store the terms of every kind for each step.
-        return cavities(z), lambda v: field.join(jax.jvp(cavities, (z,), (v,))[1])
-    values, derivative = jax.linearize(cavities, z)
-    return values, lambda v: field.join(derivative(v))
+        return cavities(z), lambda v: jax.jvp(cavities, (z,), (v,))[1]
+    return jax.linearize(cavities, z)
 
 
-def shares(model: Model, z: Flat, cavities: list[Array]) -> Flat:
-    """The marginals over the total mass."""
-    marginals = [x + c for x, c in zip(model.field.split(z), cavities, strict=True)]
-    shift = finite_or(model.log_total(marginals))
-    return model.field.join([jnp.exp(x - shift) for x in marginals])
+def slopes(system: AbstractLinearisable, cavities: Flat) -> tuple[Flat, Flat]:
+    """The proposals, and minus the derivative of each update in its cavity, from 0 to 1."""
+    proposals, rates = jax.jvp(system.proposals, (cavities,), (jnp.ones_like(cavities),))
+    return proposals, jnp.where((cavities == -jnp.inf) | (proposals == -jnp.inf), 0, 1 - rates)
 
 
 def derivative_limits(options: Options) -> tuple[dict[str, Any], float]:
@@ -82,46 +82,47 @@ def derivative_limits(options: Options) -> tuple[dict[str, Any], float]:
     return limits, 30 * usual
 
 
-def tangent(model: Model, tangents: Model, z: Flat, extra: tuple[Bool[Array, ""], Options]) -> Flat:
+def tangent(
+    system: AbstractLinearisable,
+    tangents: AbstractLinearisable,
+    z: Flat,
+    extra: tuple[Bool[Array, ""], Options],
+) -> Flat:
     """The derivative of the solution `z` along a change of the problem."""
     exact, options = extra
-    field, blocks = model.field, model.blocks
-    cavities, moved = eqx.filter_jvp(lambda f: f.join(f.cavities(z)), (field,), (tangents.field,))
-    cavities = field.split(cavities)
-    proposals, slopes = blocks.slopes(cavities, field.epsilon)
-    slope = field.join(slopes)
-
-    def proposed(model: Model) -> Flat:
-        return field.join(
-            [finite_or(x) for x in model.blocks.proposals(cavities, model.field.epsilon)]
-        )
+    cavities, moved = eqx.filter_jvp(lambda s: s.cavities(z), (system,), (tangents,))
+    proposals, slope = slopes(system, cavities)
 
     # Away from the exact solution, weighing by the asked-for mass keeps the system consistent.
-    excess = field.join(proposals) - z - field.join(cavities)
-    ratio = jnp.where(jnp.isfinite(excess), jnp.exp(jnp.clip(lax.stop_gradient(excess), -1, 1)), 0)
-    r = ratio * partial_jvp(proposed, model, tangents)
+    excess = lax.stop_gradient(proposals - z - cavities)
+    ratio = jnp.where(jnp.isfinite(excess), jnp.exp(jnp.clip(excess, -1, 1)), 0)
+    r = ratio * partial_jvp(lambda s: finite_or(s.proposals(cavities)), system, tangents)
     if moved is not None:
         r -= slope * moved
 
-    frozen, at, mass, slope_at = lax.stop_gradient((field, z, shares(model, z, cavities), slope))
+    frozen, at, slope_at = lax.stop_gradient((system, z, slope))
+    mass = frozen.shares(at, lax.stop_gradient(cavities))
     limits, accept = derivative_limits(options)
 
     def solver(solve: Callable[[Linearisation, Flat], Flat]) -> Callable[[Any, Flat], Flat]:
-        def run(field: Field, rhs: Flat) -> Flat:
-            return solve(Linearisation(mass, slope_at, coupling(field, at)[1]), rhs)
+        def run(fast: AbstractLinearisable, rhs: Flat) -> Flat:
+            return solve(Linearisation(mass, slope_at, coupling(fast, at)[1], fast.is_concave), rhs)
 
-        return lambda _, rhs: frozen.prepared(at, jnp.array(True), exact).settled(
-            lambda f: run(f, rhs)
-        )
+        def prepare(_: Any, rhs: Flat) -> Flat:
+            prepared = frozen.prepared(frozen.epsilon, at, jnp.array(True), exact)
+            return prepared.settled(lambda fast: run(fast, rhs))
 
-    def forward(system: Linearisation, r: Flat) -> Flat:
-        dz = checked(system.forward(r, **limits), accept)
-        return jnp.where(mass > 1e-20, dz, r - system.slope * system.couple(dz))
+        return prepare
 
-    def backward(system: Linearisation, cotangent: Flat) -> Flat:
-        return checked(system.backward(cotangent, **limits), accept)
+    def forward(linear: Linearisation, r: Flat) -> Flat:
+        dz = checked(linear.forward(r, **limits), accept)
+        # The residual does not see entries of tiny mass, which follow from the others.
+        return jnp.where(jnp.abs(mass) > 1e-20, dz, r - linear.slope * linear.couple(dz))
+
+    def backward(linear: Linearisation, cotangent: Flat) -> Flat:
+        return checked(linear.backward(cotangent, **limits), accept)
 
     def matvec(v: Flat) -> Flat:
-        return v + slope * coupling(field, z, reversible=True)[1](v)
+        return v + slope * jax.jvp(system.cavities, (z,), (v,))[1]
 
     return lax.custom_linear_solve(matvec, r, solver(forward), solver(backward))

@@ -7,13 +7,13 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._costs.base import Scalar
-from .._inference.field import Field, Flat
+from .._inference.blocks import scaling
+from .._inference.field import Flat
 from .._numerics.arrays import any_member, dot, select
 from ._tune import T
 from .anderson import improves
-from .dual import Dual
-from .linear import Linearisation, coupling, shares
-from .system import AbstractMethod
+from .linear import Linearisation, coupling, slopes
+from .system import AbstractLinearisable, AbstractMethod
 
 
 class _Memory(NamedTuple):
@@ -26,35 +26,33 @@ class _Memory(NamedTuple):
     norm: Scalar
 
 
-def _direction(dual: Dual, z: Flat, damping: Scalar, rtol: Scalar, max_steps: Array) -> Flat:
-    blocks = dual.model.blocks
-
-    def solve(field: Field) -> Flat:
-        cavities, couple = coupling(field, z)
-        proposals, slopes = blocks.slopes(cavities, dual.epsilon)
-        r = field.join(blocks.scalings(proposals, cavities), z[-1]) - z
-        system = Linearisation(shares(dual.model, z, cavities), field.join(slopes), couple)
-        r = jnp.where(jnp.isfinite(r), r, 0)
-        # As a relative change of mass, the residual lies in the range of a singular system.
-        small = jnp.minimum(r, 1)
-        r += system.slope * (jnp.expm1(small) - small)
-        return system.forward(r, damping, rtol=rtol, max_steps=max_steps).value
-
-    return dual.model.field.settled(solve)
+def _direction(system: AbstractLinearisable, z: Flat, damping: Scalar, **limits: Array) -> Flat:
+    cavities, couple = coupling(system, z)
+    proposals, slope = slopes(system, cavities)
+    r = scaling(proposals, cavities) - z
+    r = jnp.where(jnp.isfinite(r), r, 0)
+    # As a relative change of mass, the residual lies in the range of a singular system.
+    small = jnp.minimum(r, 1)
+    r += slope * (jnp.expm1(small) - small)
+    linear = Linearisation(system.shares(z, cavities), slope, couple, system.is_concave)
+    return linear.forward(r, damping, **limits).value
 
 
 class NewtonMethod(AbstractMethod):
-    def init(self, system: Dual, z: Flat) -> _Memory:
+    def init(self, system: AbstractLinearisable, z: Flat) -> _Memory:
         nan, zero = jnp.full((), jnp.nan, z.dtype), jnp.zeros((), z.dtype)
         return _Memory(jnp.zeros_like(z), zero, jnp.array(False), zero + 0.1, nan, nan, nan)
 
-    def step(self, system: Dual, z: Flat, memory: _Memory) -> tuple[Flat, Scalar, _Memory]:
+    def step(
+        self, system: AbstractLinearisable, z: Flat, memory: _Memory
+    ) -> tuple[Flat, Scalar, _Memory]:
         error = jnp.minimum(memory.error, 1)
         damping = jnp.maximum(memory.damping * error, 10 * float(jnp.finfo(z.dtype).eps))
         rtol = jnp.clip(jnp.sqrt(error), T["rmin"], T["rmax"])
+        steps = jnp.where(memory.fresh, T["cg"], 0)
         direction = lax.cond(
             any_member(memory.fresh),
-            lambda: _direction(system, z, damping, rtol, jnp.where(memory.fresh, T["cg"], 0)),
+            lambda: system.settled(lambda s: _direction(s, z, damping, rtol=rtol, max_steps=steps)),
             lambda: memory.direction,
         )
         direction = jnp.where(memory.fresh, direction, memory.direction)

@@ -181,7 +181,7 @@ def _duality_gap(packed: Packed, stored: Flat, status: Array) -> Scalar:
     marginals = [jnp.exp(x) for x in logs]
     within = model.blocks.snapped(marginals, [jnp.zeros_like(x) for x in marginals])
     primal = _value(model, z, within, marginals, jnp.exp(model.log_total(logs)))
-    dual = Dual(model).sweep(z).merit + model.offset * model.fixed_total
+    dual = Dual.of(model).sweep(z).merit + model.offset * model.fixed_total
     return spoil(jnp.abs(primal - dual), status)
 
 

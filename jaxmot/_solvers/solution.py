@@ -170,7 +170,12 @@ class Solution(eqx.Module):
         )
 
     def _each(self, fn: Callable[["Solution"], T]) -> T:
-        return jax.vmap(lambda s: s._each(fn))(self) if jnp.ndim(self.status) else fn(self)
+        return each_member(self, fn)
+
+
+def each_member(result: Any, fn: Callable[[Any], T]) -> T:
+    """`fn(result)`, mapped over the leading axes of a batch that `jax.vmap` returned."""
+    return jax.vmap(lambda x: each_member(x, fn))(result) if jnp.ndim(result.status) else fn(result)
 
 
 _MEMORY: dict[int, dict[str, tuple[Any, Any]]] = {}

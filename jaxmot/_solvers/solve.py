@@ -52,6 +52,22 @@ def solve(
     assert solution.converged
     ```
     """
+    keywords = (tol, max_steps, init, progress, derivative, memory_limit)
+    solver, request = checked_request(problem, solver, *keywords)
+    solution = solver._solve(problem, request)
+    return report(solution, solution.status, solution.error, throw=throw, tol=tol)
+
+
+def checked_request(
+    problem: Problem,
+    solver: AbstractSolver | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    init: Solution | None = None,
+    progress: bool | Progress | None = None,
+    derivative: str = "implicit",
+    memory_limit: int | None = None,
+) -> tuple[AbstractSolver, Request]:
     if not isinstance(problem, Problem):
         raise ValueError(f"solve needs a jaxmot.Problem, not {type(problem).__name__}.")
     if init is not None and not isinstance(init, Solution):
@@ -63,9 +79,8 @@ def solve(
     options = make_options(
         common_dtype(problem), tol, max_steps, progress, default_steps=default_steps
     )
-    request = Request(options, init, unrolled_steps(derivative, max_steps), as_limit(memory_limit))
-    solution = solver._solve(problem, request)
-    return report(solution, solution.status, solution.error, throw=throw, tol=tol)
+    steps = unrolled_steps(derivative, max_steps)
+    return solver, Request(options, init, steps, as_limit(memory_limit))
 
 
 def as_solver(solver: Any) -> AbstractSolver:

@@ -25,7 +25,7 @@ from .newton import NewtonMethod
 from .reader import ExactReader
 from .solution import Solution
 from .sweeps import Greedy, Plain
-from .system import AbstractMethod
+from .system import AbstractLinearisable, AbstractMethod
 
 
 class Request(NamedTuple):
@@ -100,32 +100,48 @@ class Newton(AbstractSolver):
     ```
     """
 
+    def _method(self) -> AbstractMethod:
+        return NewtonMethod()
+
     def _solve(self, problem: Problem, request: Request) -> Solution:
-        return solve_exactly(problem, NewtonMethod(), request)
+        return solve_exactly(problem, self._method(), request)
 
     def _default_steps(self, problem: Problem) -> int:
         return 1_000
 
 
 def solve_exactly(problem: Problem, method: AbstractMethod, request: Request) -> Solution:
-    options, init, steps, memory_limit = request
-    if steps is not None and type(method) not in (Plain, Anderson):
-        raise ValueError(
-            'derivative="unrolled" runs plain sweeps. Leave the solver at its default.'
-        )
-    packed = pack(problem, memory_limit)
+    packed, init = pack(problem, request.memory_limit), request.init
     earlier, matches = None, None
     if init is not None and not init.approximate:
         earlier = (init._state, init.problem.epsilon, init.status)
         matches = match(problem, init.problem)
-    results = _run(packed, method, options, earlier, matches, steps)
-    return Solution(problem, *results, ExactReader(memory_limit, steps is not None))
+    steps = request.unrolled_steps
+    results = _run(packed, method, request.options, earlier, matches, steps)
+    return Solution(problem, *results, ExactReader(request.memory_limit, steps is not None))
 
 
 def warm_start(z: Flat, epsilon: Any, status: Array, dtype: Any) -> Warm:
     """An earlier result as a start. A void one counts as unit scalings."""
     void = has_status(status, Status.INVALID_INPUT, Status.INFEASIBLE)
     return Warm(jnp.where(void, 0, z).astype(dtype), jnp.asarray(epsilon).astype(dtype))
+
+
+def differentiable_solve(
+    system: AbstractLinearisable,
+    method: AbstractMethod,
+    options: Options,
+    warm: Warm | None,
+    unrolled_steps: int | None,
+) -> Outcome:
+    if unrolled_steps is not None:
+        if type(method) not in (Plain, Anderson):
+            raise ValueError('derivative="unrolled" runs plain sweeps. Keep the default solver.')
+        return unroll(system, unrolled_steps, options, warm)
+    frozen, options, warm = lax.stop_gradient((system, options, warm))
+    outcome = drive(frozen, method, options, warm)
+    z = implicit(system, outcome.z, (outcome.exact, options), tangent=tangent)
+    return outcome._replace(z=z)
 
 
 @jax.jit(static_argnames=("matches", "steps"))
@@ -143,12 +159,5 @@ def _run(
         # A level from another dtype or problem only shifts the total mass, which a sweep restores.
         z = z if model.field.has_levels and any(packed.graph.fixed) else z.at[-1].set(0)
         warm = warm_start(z, *earlier[1:], packed.epsilon.dtype)
-    if steps is None:
-        frozen, options, warm = lax.stop_gradient((model, options, warm))
-        outcome: Outcome = drive(Dual(frozen), method, options, warm)
-        z = implicit(model, outcome.z, (outcome.exact, options), tangent=tangent)
-    else:
-        z, outcome = unroll(
-            Dual(model, lax.stop_gradient(Dual(model).ceiling)), steps, options, warm
-        )
-    return to_stored(packed.graph, z), outcome.status, outcome.error, outcome.steps
+    outcome = differentiable_solve(Dual.of(model), method, options, warm, steps)
+    return to_stored(packed.graph, outcome.z), outcome.status, outcome.error, outcome.steps

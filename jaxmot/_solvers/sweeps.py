@@ -34,12 +34,12 @@ class Greedy(AbstractMethod):
         return None
 
     def step(self, system: Dual, z: Flat, memory: None) -> tuple[Flat, Scalar, None]:
-        field = system.model.field
+        field = system.field
         by_group, scalings = system.errors(z)
         errors = jnp.concatenate(by_group)
         chosen = jnp.arange(errors.size) == errors.argmax()
         parts, start = [], 0
-        for old, new in zip(field.split(z), scalings, strict=True):
+        for old, new in zip(field.split(z), field.split(scalings), strict=True):
             parts.append(jnp.where(chosen[start : start + len(old), None], new, old))
             start += len(old)
         return field.join(parts, z[-1]), errors.max(), None

@@ -1,13 +1,16 @@
 """What the driver and the solvers ask of a fixed-point problem in log-scalings."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Int
 
 from .._costs.base import Scalar
 from .._inference.field import Flat
+
+T = TypeVar("T")
 
 # The status of a solve that has not ended.
 RUNNING = -1
@@ -66,6 +69,34 @@ class AbstractSystem(eqx.Module):
 
     @abc.abstractmethod
     def check(self, z: Flat) -> Check: ...
+
+
+class AbstractLinearisable(AbstractSystem):
+    """A system of the form `z + cavities(z) = proposals(cavities(z))`, entry by entry."""
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether the solution maximises the merit. Otherwise it is a saddle point."""
+        return True
+
+    @property
+    def is_rolled(self) -> bool:
+        """Whether the cavities come from a loop over unlike steps."""
+        return False
+
+    @abc.abstractmethod
+    def cavities(self, z: Flat, *, reversible: bool = True) -> Flat: ...
+
+    @abc.abstractmethod
+    def proposals(self, cavities: Flat) -> Flat: ...
+
+    @abc.abstractmethod
+    def shares(self, z: Flat, cavities: Flat) -> Flat:
+        """The marginals over the total, or other weights under which `cavities` is symmetric."""
+
+    @abc.abstractmethod
+    def settled(self, fn: Callable[[Self], T]) -> T:
+        """`fn(self)`, with the choice between kernels and exact products made once, outside."""
 
 
 class AbstractMethod(eqx.Module):

@@ -1,0 +1,337 @@
+"""Barycenters on a fixed support, on a star and on any tree."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._costs.base import AbstractCost, Scalar
+from .._costs.points import as_scalar
+from .._inference.field import Flat
+from .._inference.model import build
+from .._inference.packing import Packed, block_entries, pack
+from .._inference.storage import from_stored, to_stored
+from .._numerics.arrays import as_array, cast, common_dtype, is_traced, on_host
+from .._numerics.logdomain import finite_or, scale_cost
+from .._numerics.options import Options
+from .._numerics.status import holds, non_negative, report, require, spoil
+from .._penalties.closed_form import Box
+from .._problem import Problem, Row, rows
+from .._scopes import Node
+from .._solvers.pairwise import Pairwise, weight_conditions
+from .._solvers.reader import ExactReader
+from .._solvers.solution import Solution, each_member
+from .._solvers.solve import checked_request, solve
+from .._solvers.solvers import Newton, Sinkhorn, differentiable_solve, warm_start
+from .._solvers.system import AbstractMethod
+from .inputs import as_penalty, as_weights, each_cost, each_measure, self_costs
+from .result import AbstractResult, solve_options
+
+CENTRE = "barycenter"
+
+
+class _Weighted(eqx.Module):
+    """A pairwise problem and its solution."""
+
+    problem: Problem
+    weights: Float[Array, "measures"]
+    state: Flat
+    barycenter: Float[Array, "*shape"]
+    mirror_of: tuple[int, ...] = eqx.field(static=True)
+
+
+class Barycenter(AbstractResult):
+    """The result of `barycenter`.
+
+    Attributes:
+        solution: A plan on the nodes `"barycenter"` and `0, 1, ...` whose marginals on the edges
+            are the couplings. Its `apply` and `sample` form no coupling.
+    """
+
+    solution: Solution
+    _weighted: _Weighted | None
+
+    @property
+    def barycenter(self) -> Float[Array, "*shape"]:
+        if self._weighted is None:
+            return self.solution.marginal(CENTRE)
+        return self._weighted.barycenter
+
+    def coupling(self, index: int) -> Float[Array, "*shape"]:
+        """The coupling with one measure, with the barycenter's axes first."""
+        return self.solution.marginal(CENTRE, index)
+
+    @property
+    def couplings(self) -> list[Float[Array, "*shape"]]:
+        return [self.coupling(j) for j in range(len(self.solution.problem.shapes) - 1)]
+
+    @property
+    def objective(self) -> Float[Array, ""]:
+        """The least value of the chosen formulation."""
+        return self.solution.objective if self._weighted is None else self._value("objective")
+
+    @property
+    def transport_cost(self) -> Float[Array, ""]:
+        """`sum_j w_j <C_j, P_j>`."""
+        return self.solution.transport_cost if self._weighted is None else self._value("cost")
+
+    def _value(self, name: str) -> Scalar:
+        def read(result: Barycenter) -> Scalar:
+            reader, found = result.solution._reader, result._weighted
+            assert isinstance(reader, ExactReader) and found is not None
+            packed = pack(found.problem, reader.memory_limit, exact=False)
+            arguments = (packed, found.weights, found.state, result.status)
+            return _read(*arguments, found.mirror_of, name, reader.unrolled)
+
+        return each_member(self, read)
+
+
+def barycenter(
+    measures: Any,
+    cost: Any,
+    weights: Any = None,
+    *,
+    epsilon: Any,
+    formulation: Literal["multimarginal", "pairwise", "debiased"] = "multimarginal",
+    self_cost: Any = None,
+    **options: Any,
+) -> Barycenter:
+    """The weighted average of measures, on the states of the cost's first axis.
+
+    With `OT(p, q)` the least `<C, P> + epsilon * sum P (log P - 1)` over couplings of `p` and `q`:
+
+    - `"multimarginal"` solves the star with the costs `w_j C_j`.
+    - `"pairwise"` minimises `sum_j w_j OT(p, q_j) + g_j(q_j)`, with `g_j` measure `j`'s penalty.
+    - `"debiased"` subtracts `w_j OT(p, p) / 2` from each term, which removes the blur.
+
+    Args:
+        measures: An array with one row per measure, or a list of arrays (fixed) or penalties.
+        cost: One cost, an array `(measures, n, m)` or a list, oriented (barycenter, measure).
+        weights: One non-negative number per measure, by default `1 / len(measures)` each. They are
+            not normalised. A zero weight is the limit from above, so forbidden pairs stay so.
+        epsilon: The weight of the entropy.
+        formulation: One of the three above.
+        self_cost: For `"debiased"`, the cost from the barycenter's states to themselves. A cost on
+            points knows it. For any other, it defaults to the cost itself.
+        **options: The solver and keywords of `solve`. `init` takes an earlier barycenter.
+
+    ```python
+    import jax.numpy as jnp
+    import jaxmot as jm
+
+    line = jm.Grid([jnp.linspace(0, 1, 3)])
+    result = jm.barycenter([[1, 0, 0], [0, 0, 1]], line, epsilon=0.1, formulation="pairwise")
+    assert result.barycenter.argmax() == 1
+    ```
+    """
+    if formulation not in ("multimarginal", "pairwise", "debiased"):
+        raise ValueError(
+            f'formulation must be "multimarginal", "pairwise" or "debiased", not {formulation!r}.'
+        )
+    if self_cost is not None and formulation != "debiased":
+        raise ValueError(
+            'self_cost has no effect here. Pass formulation="debiased", or no self_cost.'
+        )
+    penalties = dict(enumerate(each_measure(measures, "measures")))
+    count, edges = len(penalties), [(CENTRE, j) for j in penalties]
+    costs, given = each_cost(cost, count), as_weights(weights, count, "measure")
+    if given is not None:
+        require(weight_conditions(on_host(given)))
+    if formulation == "multimarginal":
+        scaled = _scaled(costs, given, 1 / count)
+        epsilon = _guarded(epsilon, [] if given is None else weight_conditions(given))
+        problem = Problem(dict(zip(edges, scaled, strict=True)), penalties, epsilon)
+        return Barycenter(solve(problem, **solve_options(options)), None)
+
+    mirrors, mirror_of = _mirrors(costs, self_cost) if formulation == "debiased" else ({}, ())
+    penalties = {j: Box() if isinstance(p, list) and not p else p for j, p in penalties.items()}
+    star = dict(zip(edges, costs, strict=True))
+    problem = Problem({**star, **mirrors}, penalties, epsilon)
+    glued = Problem(star, {**penalties, CENTRE: Box()}, epsilon)
+    # The weights take part in the choice of the dtype, which epsilon then carries.
+    dtype = common_dtype((given, problem))
+    epsilon = cast(problem.epsilon, dtype)
+    problem, glued = (eqx.tree_at(lambda p: p.epsilon, x, epsilon) for x in (problem, glued))
+    if len(block_entries(problem)) != count:
+        raise ValueError("In this formulation a measure takes one penalty, and any number of Box.")
+    given = np.full(count, 1 / count, dtype) if given is None else given.astype(dtype)
+    return _solve_pairwise(problem, glued, given, mirror_of, **options)
+
+
+def tree_barycenter(
+    measures: Mapping[Node, Any],
+    edges: Sequence[tuple[Node, Node]],
+    cost: Any,
+    weights: Any = None,
+    *,
+    epsilon: Any,
+    **options: Any,
+) -> Solution:
+    """Barycenters at all nodes without a measure, for the cost `sum_e w_e C_e` on the edges.
+
+    Args:
+        measures: By node, an array of fixed masses or penalties.
+        edges: Pairs of nodes, in the order of each cost's axes.
+        cost: One cost, an array `(edges, n, m)` or a list.
+        weights: One non-negative number per edge, by default 1.
+        epsilon: The weight of the entropy.
+        **options: The solver and keywords of `solve`.
+
+    ```python
+    import jaxmot as jm
+
+    measures = {"a": [1, 0], "b": [0.5, 0.5], "c": [0, 1]}
+    edges = [("x", "a"), ("x", "b"), ("x", "y"), ("y", "c")]
+    solution = jm.tree_barycenter(measures, edges, [[0, 1], [1, 0]], epsilon=0.5)
+    left, right = solution.marginal("x"), solution.marginal("y")
+    ```
+    """
+    edges = [tuple(edge) for edge in edges]  # pyright: ignore[reportAssignmentType]
+    if not edges or len(set(edges)) < len(edges):
+        raise ValueError("edges must list at least one pair of nodes, and none twice.")
+    if stray := [node for node in measures if not any(node in edge for edge in edges)]:
+        raise ValueError(f"The measure at {stray[0]!r} is on no edge. Check its name.")
+    costs, given = each_cost(cost, len(edges)), as_weights(weights, len(edges), "edge")
+    if given is not None:
+        require([non_negative(on_host(given), "a weight")])
+        costs, epsilon = _scaled(costs, given, 1), _guarded(epsilon, [non_negative(given, "")])
+    penalties = {node: as_penalty(measure) for node, measure in measures.items()}
+    return solve(Problem(dict(zip(edges, costs, strict=True)), penalties, epsilon), **options)
+
+
+def _guarded(epsilon: Any, conditions: list) -> Any:
+    """An epsilon that the solver refuses if a traced condition fails."""
+    if not is_traced(conditions):
+        return epsilon
+    return jnp.where(holds(conditions), as_scalar(epsilon, "epsilon"), jnp.nan)
+
+
+def _scaled(costs: list[Any], weights: Array | None, default: float) -> list[Any]:
+    """Each cost times its weight. Under the default weight, a shared cost stays shared."""
+
+    def scale(cost: Any, weight: Any) -> Any:
+        if isinstance(cost, AbstractCost):
+            return cost._scaled(weight)
+        return scale_cost(as_array(cost, "cost"), weight)
+
+    first = costs[0]
+    shared = all(cost is first for cost in costs)
+    with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
+        if weights is None and shared:
+            return [scale(first, as_array(default))] * len(costs)
+        factors = jnp.full(len(costs), default) if weights is None else weights
+        if shared:
+            return rows(jax.vmap(lambda weight: scale(first, weight))(factors))
+        if isinstance(first, Row):
+            return rows(jax.vmap(scale)(first.stack, factors))
+        return [scale(cost, weight) for cost, weight in zip(costs, factors, strict=True)]
+
+
+def _mirrors(costs: list[Any], self_cost: Any) -> tuple[dict, tuple[int, ...]]:
+    """One mirror for each distinct cost."""
+    if self_cost is not None:
+        return {(CENTRE, "mirror 0"): self_cost}, (0,) * len(costs)
+    distinct = {id(cost): cost for cost in costs}
+    numbers = {key: k for k, key in enumerate(distinct)}
+    mirrors = {
+        (CENTRE, f"mirror {numbers[key]}"): self_costs(cost, "self_cost")[0]
+        for key, cost in distinct.items()
+    }
+    return mirrors, tuple(numbers[id(cost)] for cost in costs)
+
+
+@dataclasses.dataclass(frozen=True)
+class _GluedReader(ExactReader):
+    """The couplings, joined at the barycenter. That plan is no optimum of the star's objective."""
+
+    def _refuse(self, solution: Solution) -> NoReturn:
+        raise ValueError(
+            "This plan only joins the couplings of a pairwise barycenter. "
+            "Read objective and transport_cost from the barycenter's result."
+        )
+
+    objective = transport_cost = duality_gap = potentials = _refuse
+
+
+def _solve_pairwise(
+    problem: Problem,
+    glued: Problem,
+    weights: Any,
+    mirror_of: tuple[int, ...],
+    *,
+    init: Barycenter | None = None,
+    throw: bool = False,
+    **options: Any,
+) -> Barycenter:
+    solver, request = checked_request(problem, **options)
+    if not isinstance(solver, Sinkhorn | Newton) or getattr(solver, "schedule", None) == "greedy":
+        raise ValueError("This formulation is solved by Sinkhorn() in sweeps, or by Newton().")
+    earlier = None
+    if init is not None:
+        found = getattr(init, "_weighted", None)
+        if found is None or found.problem._layout.shapes != problem._layout.shapes:
+            raise ValueError(
+                "init must be a barycenter of the same formulation and shapes, or None."
+            )
+        earlier = (found.state, found.problem.epsilon, init.status)
+    packed, steps = pack(problem, request.memory_limit, exact=False), request.unrolled_steps
+    state, centre, joined, *ending = _run(
+        packed, weights, solver._method(), request.options, earlier, mirror_of, steps
+    )
+    solution = Solution(
+        glued, joined, *ending, _GluedReader(request.memory_limit, steps is not None)
+    )
+    result = Barycenter(
+        solution, _Weighted(problem, jnp.asarray(weights), state, centre, mirror_of)
+    )
+    return report(result, result.status, result.error, throw=throw, tol=options.get("tol"))
+
+
+def _reordered(packed: Packed, z: Flat, reorder: Any) -> Flat:
+    leaves = 1 + sum(count * size for count, size in packed.graph.extents)
+    return jnp.concatenate([reorder(packed.graph, z[:leaves]), z[leaves:]])
+
+
+@jax.jit(static_argnames=("mirror_of", "steps"))
+def _run(
+    packed: Packed,
+    weights: Array,
+    method: AbstractMethod,
+    options: Options,
+    earlier: tuple[Flat, Any, Array] | None,
+    mirror_of: tuple[int, ...],
+    steps: int | None,
+) -> tuple[Array, ...]:
+    system, warm = Pairwise(build(packed), weights, mirror_of), None
+    if earlier is not None:
+        warm = warm_start(_reordered(packed, earlier[0], from_stored), *earlier[1:], weights.dtype)
+    z, status, error, count, _ = differentiable_solve(system, method, options, warm, steps)
+    inward = system.inward(z)
+    log_p = system.log_barycenter(z, inward)
+    centre = spoil(jnp.exp(log_p).reshape(packed.graph.shapes[0]), status)
+    leaves = to_stored(packed.graph, z)
+    hub = log_p - finite_or(jnp.concatenate(inward)).sum(0)
+    joined = jnp.concatenate([leaves[:-1], hub, jnp.zeros(1, z.dtype)])
+    return _reordered(packed, z, to_stored), centre, joined, status, error, count
+
+
+@jax.jit(static_argnames=("mirror_of", "name", "unrolled"))
+def _read(
+    packed: Packed,
+    weights: Array,
+    state: Flat,
+    status: Array,
+    mirror_of: tuple[int, ...],
+    name: str,
+    unrolled: bool,
+) -> Scalar:
+    system, z = Pairwise(build(packed), weights, mirror_of), _reordered(packed, state, from_stored)
+    value = (
+        system.objective(z, unrolled=unrolled) if name == "objective" else system.transport_cost(z)
+    )
+    return spoil(value, status)

@@ -1,0 +1,116 @@
+"""Colour transfer between images, which can forbid large changes of colour."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._costs.point_cloud import PointCloud
+from .._costs.points import Points, squared_distances
+from .._numerics.arrays import as_array
+from .._numerics.logdomain import map_blocks
+from .._solvers.solution import Solution
+from .result import AbstractResult, solve_options
+from .supervised import supervised
+
+# Clusters are fitted to at most this many pixels.
+_SAMPLE = 16_384
+
+
+class ColourTransfer(AbstractResult):
+    """The result of `colour_transfer`.
+
+    Attributes:
+        image: The recoloured source. Values can lie a little outside [0, 1].
+        solution: The supervised transport from the source's palette to the target's.
+    """
+
+    image: Float[Array, "*pixels channels"]
+    solution: Solution
+
+
+def colour_transfer(
+    source: Any,
+    target: Any,
+    *,
+    epsilon: Any,
+    cutoff: Any = None,
+    gamma: Any = 2.0,
+    colours: int = 256,
+    **options: Any,
+) -> ColourTransfer:
+    """Give `source` the palette of `target`, as far as no colour moves by more than a cutoff.
+
+    Both palettes are found by k-means. A pixel is shifted by the mean displacement of its cluster,
+    in which blocked mass counts as staying in place (Cang et al., 2022, equation 5.3).
+
+    Args:
+        source: An image with its channels on the last axis: floats in [0, 1], or `uint8`.
+        target: An image of any size with as many channels.
+        epsilon: The weight of the entropy, beside squared distances between colours.
+        cutoff: The largest allowed squared distance, or `None` for no limit.
+        gamma: The price of blocked mass, as in `supervised`.
+        colours: The number of clusters in each palette.
+        **options: The solver and keywords of `solve`.
+
+    ```python
+    import jax
+    import jaxmot as jm
+
+    source, target = jax.random.uniform(jax.random.key(0), (2, 8, 8, 3))
+    image = jm.colour_transfer(source, target / 2, epsilon=0.01, cutoff=0.1, colours=8).image
+    ```
+    """
+    source, target = _as_image(source, "source"), _as_image(target, "target")
+    if source.shape[-1] != target.shape[-1]:
+        raise ValueError(
+            f"source has {source.shape[-1]} channels and target has {target.shape[-1]}. "
+            "Convert them to one colour space, with the channels on the last axis."
+        )
+    if not isinstance(colours, int | np.integer) or colours < 1:
+        raise ValueError(f"colours must be a positive integer, not {colours!r}.")
+    x, a, labels = _palette(source.reshape(-1, source.shape[-1]), int(colours))
+    y, b, _ = _palette(target.reshape(-1, target.shape[-1]), int(colours))
+    cost = PointCloud(x, y, cutoff=cutoff)
+    solution = supervised(a, b, cost, epsilon=epsilon, gamma=gamma, **solve_options(options))
+    arrival = solution.apply(y, 0, 1).astype(x.dtype)
+    moved = solution.marginal(0).astype(x.dtype) / jnp.where(a > 0, a, 1)
+    return ColourTransfer(
+        source + (moved[:, None] * (arrival - x))[labels].reshape(source.shape), solution
+    )
+
+
+def _as_image(image: Any, name: str) -> Array:
+    dtype = getattr(image, "dtype", None)
+    array = as_array(image, name)
+    if array.ndim < 2 or not array.size:
+        raise ValueError(f"{name} has shape {array.shape}. Pass an image (..., channels).")
+    if dtype is not None and np.dtype(dtype) in (np.uint8, np.uint16):
+        return array / np.iinfo(dtype).max
+    return array
+
+
+@jax.jit(static_argnums=1)
+def _palette(pixels: Points, count: int) -> tuple[Points, Float[Array, "count"], Int[Array, "n"]]:
+    """Cluster centres, their shares of the pixels, and each pixel's cluster."""
+    rng = np.random.default_rng(0)
+    sample = lax.stop_gradient(pixels)[rng.permutation(len(pixels))[:_SAMPLE]]
+
+    def nearest(points: Points, centres: Points) -> Array:
+        return map_blocks(lambda block: squared_distances(block, centres).argmin(1), points, 2048)
+
+    def means(points: Points, labels: Array, centres: Points) -> tuple[Points, Array]:
+        sizes = jax.ops.segment_sum(jnp.ones_like(points[:, :1]), labels, len(centres))
+        sums = jax.ops.segment_sum(points, labels, len(centres))
+        return jnp.where(sizes > 0, sums / jnp.maximum(sizes, 1), centres), sizes[:, 0]
+
+    def improve(_: int, centres: Points) -> Points:
+        return means(sample, nearest(sample, centres), centres)[0]
+
+    centres = lax.fori_loop(0, 10, improve, sample[:count])
+    labels = nearest(lax.stop_gradient(pixels), centres)
+    centres, sizes = means(pixels, labels, centres)
+    return centres, sizes / len(pixels), labels

@@ -1,0 +1,116 @@
+"""The debiased Sinkhorn divergence."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._numerics.logdomain import safe_log, scale_cost
+from .._numerics.status import Status, has_status, report, worst_status
+from .._penalties.closed_form import KL, L1, Fixed, Shortfall
+from .._problem import Problem
+from .._solvers.solution import Solution
+from .._solvers.solve import checked_request
+from .inputs import as_penalty
+from .inputs import self_costs as own_costs
+
+
+class Divergence(eqx.Module):
+    """The result of `divergence`.
+
+    Attributes:
+        solutions: The transports from `a` to `b`, from `a` to itself and from `b` to itself.
+    """
+
+    solutions: tuple[Solution, Solution, Solution]
+
+    @property
+    def value(self) -> Float[Array, ""]:
+        between, first, second = (solution.objective for solution in self.solutions)
+        return between - (first + second) / 2
+
+    def _all(self, name: str) -> Array:
+        return jnp.stack([getattr(solution, name) for solution in self.solutions], -1)
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """The worst of the three."""
+        return jnp.vectorize(worst_status, signature="(k)->()")(self._all("status"))
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return has_status(self.status, Status.CONVERGED)
+
+    @property
+    def error(self) -> Float[Array, ""]:
+        return self._all("error").max(-1)
+
+    @property
+    def steps(self) -> Int[Array, ""]:
+        return self._all("steps").sum(-1, dtype=jnp.int32)
+
+
+def divergence(
+    a: Any,
+    b: Any,
+    cost: Any,
+    *,
+    epsilon: Any,
+    self_costs: tuple[Any, Any] | None = None,
+    **options: Any,
+) -> Divergence:
+    """`OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2`, which is 0 for equal measures, as `.value`.
+
+    For unbalanced measures, `OT` takes the entropy relative to the product of their targets, and
+    `epsilon / 2` times the squared difference of their totals is added (Séjourné et al., 2019).
+
+    Args:
+        a: The masses of the first measure, or a penalty such as `KL(masses, weight)`.
+        b: The same for the second.
+        cost: An array or a cost object.
+        epsilon: The weight of the entropy.
+        self_costs: The cost within each measure. A cost on points knows them. Any other is taken
+            to join two measures on the same states, and serves as both.
+        **options: The solver and keywords of `solve`. `init` takes an earlier divergence.
+
+    ```python
+    import jaxmot as jm
+
+    result = jm.divergence([0.5, 0.5], [0.2, 0.8], [[0, 1], [1, 0]], epsilon=0.5)
+    assert result.value > 0
+    ```
+    """
+    throw, init = options.pop("throw", False), options.pop("init", None)
+    if init is not None and not isinstance(init, Divergence):
+        raise ValueError(f"init must be an earlier divergence or None, not {type(init).__name__}.")
+    if self_costs is not None and not (
+        isinstance(self_costs, tuple | list) and len(self_costs) == 2
+    ):
+        raise ValueError("self_costs must be a pair: the cost within a, and the cost within b.")
+    a, b = as_penalty(a), as_penalty(b)
+    first, second = own_costs(cost, "self_costs") if self_costs is None else self_costs
+    balanced = type(a) is Fixed and type(b) is Fixed
+    solutions = []
+    for k, (pair, between) in enumerate((((a, b), cost), ((a, a), first), ((b, b), second))):
+        problem = Problem({(0, 1): between}, dict(enumerate(pair)), epsilon)
+        if not balanced:
+            problem = Problem({(0, 1): between, **_references(problem)}, problem.penalties, epsilon)
+        earlier = None if init is None else init.solutions[k]
+        solver, request = checked_request(problem, init=earlier, **options)
+        solutions.append(solver._solve(problem, request))
+    result = Divergence(tuple(solutions))
+    return report(result, result.status, result.error, throw=throw, tol=options.get("tol"))
+
+
+def _references(problem: Problem) -> dict[int, Array]:
+    """Costs that make the entropy relative to the targets. The terms in the totals then cancel."""
+    with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
+        return {
+            node: scale_cost(
+                -safe_log(jnp.broadcast_to(p.target, problem.shapes[node])), problem.epsilon
+            )  # pyright: ignore
+            for node, p in problem.penalties.items()
+            if type(p) in (Fixed, KL, L1, Shortfall)
+        }

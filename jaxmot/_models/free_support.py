@@ -1,0 +1,195 @@
+"""Barycenters whose points move."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._costs.base import Scalar
+from .._costs.point_cloud import PointCloud
+from .._costs.points import Points, as_points
+from .._numerics.arrays import as_array, cast, common_dtype, dot, on_host, stack
+from .._numerics.cg import checked, conjugate_gradients
+from .._numerics.implicit import implicit, partial_jvp, stationary
+from .._numerics.options import Options, default_tol, make_options
+from .._numerics.status import Status, has_status, holds, report, require, spoil, worst_status
+from .._penalties.closed_form import Fixed
+from .._problem import Problem
+from .._solvers.pairwise import weight_conditions
+from .._solvers.quasi_newton import Vector, minimise
+from .._solvers.solution import Solution
+from .._solvers.solve import solve
+from .inputs import as_weights
+
+
+class FreeSupport(eqx.Module):
+    """The result of `free_support_barycenter`.
+
+    Attributes:
+        points: The barycenter's points, which have equal masses.
+        objective: The weighted sum of the transports' objectives.
+        error: The estimated distance to a local minimum, over the spread of the clouds.
+    """
+
+    points: Points
+    objective: Float[Array, ""]
+    status: Int[Array, ""]
+    error: Float[Array, ""]
+    steps: Int[Array, ""]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return has_status(self.status, Status.CONVERGED)
+
+
+def free_support_barycenter(
+    clouds: Any,
+    support: Any,
+    weights: Any = None,
+    *,
+    epsilon: Any,
+    masses: Any = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    init: FreeSupport | None = None,
+    throw: bool = False,
+    progress: Any = None,
+    **options: Any,
+) -> FreeSupport:
+    """Move points of equal mass to minimise `sum_j w_j OT(points, cloud_j)`, by optax's L-BFGS.
+
+    `OT` is the objective of `transport` for the squared distance. The minimum is a local one.
+
+    Args:
+        clouds: A list of arrays `(n_j, d)`, or one array `(clouds, n, d)`.
+        support: The first points `(k, d)`, or their number, to take them from the clouds.
+        weights: One non-negative number per cloud, by default `1 / len(clouds)` each.
+        epsilon: The weight of the entropy.
+        masses: One vector per cloud, with equal totals. By default they are uniform with total 1.
+        tol: The bound on `error`, with the defaults of `solve`.
+        max_steps: The limit on gradient steps, 1,000 by default.
+        init: An earlier result, whose points replace `support`.
+        throw: As in `solve`.
+        progress: As in `solve`.
+        **options: The solver and `memory_limit` of each transport.
+
+    ```python
+    import jaxmot as jm
+
+    result = jm.free_support_barycenter([[0.0, 1.0], [2.0, 5.0]], 2, epsilon=0.1)
+    assert abs(result.points.mean() - 2) < 1e-2
+    ```
+    """
+    clouds = [as_array(cloud, "a cloud") for cloud in clouds]
+    if not clouds or (masses is not None and len(masses) != len(clouds)):
+        raise ValueError("Give at least one cloud, and if masses are given, one vector for each.")
+    clouds = [as_points(x, clouds[0], "free_support_barycenter")[0] for x in clouds]
+    start = _first_points(clouds, support if init is None else init.points)
+    weights = as_weights(weights, len(clouds), "cloud")
+    weights = as_array(np.ones(len(clouds), int)) / len(clouds) if weights is None else weights
+    require(weight_conditions(on_host(weights)))
+    if masses is None:
+        masses = [as_array(np.ones(len(cloud), int)) / len(cloud) for cloud in clouds]
+    # As a star, the input meets all the checks of a problem.
+    costs = {("start", j): PointCloud(start, cloud) for j, cloud in enumerate(clouds)}
+    star = Problem(costs, {j: Fixed(mass) for j, mass in enumerate(masses)}, epsilon)
+    dtype = common_dtype((star, weights))
+    found = [(costs["start", j].y, p.target) for j, p in enumerate(star.penalties.values())]
+    found, start, weights, epsilon = cast((found, start, weights, star.epsilon), dtype)
+    outer = make_options(dtype, tol, max_steps, progress, default_steps=1_000)
+    result = _descend(found, start, weights, epsilon, outer, tuple(options.items()))
+    return report(result, result.status, result.error, throw=throw, tol=tol)
+
+
+def _first_points(clouds: list[Points], support: Any) -> Points:
+    if not isinstance(support, int | np.integer):
+        return as_points(support, clouds[0], "free_support_barycenter")[0]
+    with jax.numpy_dtype_promotion("standard"):
+        points = jnp.concatenate(clouds)
+    if not 0 < support <= len(points):
+        raise ValueError(f"support must be 1 to {len(points)} points, or an array, not {support}.")
+    return points[np.random.default_rng(0).permutation(len(points))[:support]]
+
+
+class _Loss(eqx.Module):
+    clouds: Float[Array, "clouds n d"]
+    masses: Float[Array, "clouds n"]
+    weights: Float[Array, "clouds"]
+    epsilon: Scalar
+    origin: Points
+    unit: Scalar
+    tol: Scalar
+    options: tuple = eqx.field(static=True)
+
+    def points(self, change: Vector) -> Points:
+        return self.origin + self.unit * change.reshape(self.origin.shape)
+
+    def __call__(self, change: Vector, earlier: Solution | None) -> tuple[Scalar, tuple]:
+        def one(cloud: Points, mass: Array, init: Solution | None) -> tuple[Scalar, Solution]:
+            own = jnp.full(len(self.origin), mass.sum() / len(self.origin))
+            cost = {(0, 1): PointCloud(self.points(change), cloud)}
+            problem = Problem(cost, {0: Fixed(own), 1: Fixed(mass)}, self.epsilon)
+            init = None if init is None else dataclasses.replace(init, problem=problem)
+            solution = solve(problem, tol=self.tol, init=init, **dict(self.options))
+            return solution.objective, dataclasses.replace(solution, problem=None)
+
+        values, solutions = jax.vmap(one)(self.clouds, self.masses, earlier)
+        solutions = lax.stop_gradient(solutions)
+        return dot(self.weights, values), (worst_status(solutions.status), solutions)
+
+
+@partial(jax.jit, static_argnames="inner")
+def _descend(
+    measures: list[tuple[Points, Array]],
+    start: Points,
+    weights: Array,
+    epsilon: Scalar,
+    options: Options,
+    inner: tuple,
+) -> FreeSupport:
+    # Points without mass bring the clouds to one size, so that one batch solves all transports.
+    size = max(len(cloud) for cloud, _ in measures)
+    clouds = stack([jnp.pad(x, [(0, size - len(x)), (0, 0)], mode="edge") for x, _ in measures])
+    masses = stack([jnp.pad(jnp.broadcast_to(m, len(x)), (0, size - len(x))) for x, m in measures])
+    spread = jnp.sqrt(clouds.var((0, 1)).sum() + epsilon)
+    usual, eps = default_tol(start.dtype), float(np.finfo(start.dtype).eps)
+    tol = jnp.clip(options.tol / 100, 100 * eps, usual)
+    constants = lax.stop_gradient((start, spread * float(np.sqrt(len(start))), tol))
+    loss = _Loss(clouds, masses, weights, epsilon, *constants, inner)
+
+    zero = jnp.zeros(start.size, start.dtype)
+    blank = jax.eval_shape(lambda: loss(zero, None)[1][1])
+    contexts = jax.tree.map(lambda x: jnp.zeros((1, *x.shape), x.dtype), blank)
+    valid = holds(weight_conditions(weights))
+    found = minimise(lax.stop_gradient(loss), contexts, zero + 1, valid, lax.stop_gradient(options))
+    change = implicit(loss, found.point, found.context, tangent=_tangent)
+    value = stationary((loss, found.context), change, fn=lambda p, x: p[0](x, p[1])[0])
+    # The transports were asked for more than the usual tolerance, which float32 may not give.
+    solved = (found.context.error <= usual).all()
+    inner_status = jnp.where(solved, int(Status.CONVERGED), worst_status(found.context.status))
+    status = worst_status(jnp.stack([found.status, inner_status]))
+    return FreeSupport(
+        *spoil((loss.points(change), value), status), status, found.error, found.steps
+    )
+
+
+def _tangent(loss: _Loss, tangents: _Loss, change: Vector, context: Solution) -> Vector:
+    """How the minimum moves: the gradient stays zero."""
+
+    def gradient(loss: _Loss, change: Vector) -> Vector:
+        return jax.grad(lambda x: loss(x, context)[0])(change)
+
+    def invert(hessian: Any, rhs: Vector) -> Vector:
+        usual = default_tol(rhs.dtype)
+        found = conjugate_gradients(hessian, rhs, lambda x: x, rtol=usual, max_steps=1_000)
+        return checked(found, 30 * usual)
+
+    rhs = -partial_jvp(lambda p: gradient(p, change), loss, tangents)
+    hessian = jax.linearize(partial(gradient, loss), change)[1]
+    return lax.custom_linear_solve(hessian, rhs, invert, symmetric=True)

@@ -1,0 +1,98 @@
+"""How far marginals are from what their penalties ask for. Arrays come as lists by group."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._costs.base import Scalar
+from .._inference.blocks import Blocks, pairing
+from .._inference.machine import Stacked
+from .._numerics.logdomain import finite_or
+from .system import Check
+
+T = TypeVar("T")
+ByBlock = list[Float[Array, "members"]]
+
+
+def distance(a: Array, b: Array, log_total: Scalar) -> Array:
+    """`abs(exp(a) - exp(b))` over the total mass, without overflow where the two agree."""
+    return jnp.where(a == b, 0, jnp.abs(jnp.exp(a - log_total) - jnp.exp(b - log_total)))
+
+
+def largest(by_block: Sequence[Array]) -> Scalar:
+    return jnp.concatenate(by_block).max()
+
+
+class Updated(NamedTuple):
+    """Blocks as their updates left them."""
+
+    weights: list[Stacked]  # square roots of the marginals over the total
+    errors: ByBlock  # just before the update
+    masses: list[Stacked]
+    values: list[Stacked]  # of the penalties
+    pairings: list[Stacked]  # of the scalings with the masses
+
+
+def updated(
+    blocks: Blocks,
+    old: Sequence[Stacked],
+    new: Sequence[Stacked],
+    cavities: Sequence[Stacked],
+    log_total: Scalar,
+) -> Updated:
+    """An update's mass attains its penalty's conjugate, so the dual value needs no conjugates."""
+    shift, eps = finite_or(log_total), float(np.finfo(log_total.dtype).eps)
+    weights, errors, masses, noise = [], [], [], []
+    for before, x, cavity in zip(old, new, cavities, strict=True):
+        weights.append(weight := jnp.exp((x + cavity - shift) / 2))
+        errors.append(jnp.abs(jnp.exp(before + cavity - shift) - weight**2).sum(1))
+        masses.append(jnp.exp(shift) * weight**2)
+        noise.append(4 * eps * (2 + jnp.abs(shift) + _magnitude(x, cavity)))
+    masses = blocks.snapped(masses, noise)
+    pairings = [pairing(*pair) for pair in zip(new, masses, strict=True)]
+    return Updated(weights, errors, masses, blocks.values(masses), pairings)
+
+
+def _magnitude(x: Array, cavity: Array) -> Array:
+    return jnp.abs(finite_or(x)) + jnp.abs(finite_or(cavity))
+
+
+def bracket(bound: Callable[[Scalar], T], dtype: np.dtype, *, is_exact: bool) -> tuple[T, T]:
+    """`bound(-1)` and `bound(1)`, compiled once."""
+    sides = jnp.array([-1, 1], dtype)
+    if is_exact:
+        return (bound(sides[1]),) * 2
+    both = lax.map(bound, sides)
+    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
+
+
+def compare(
+    scalings: Sequence[Stacked],
+    low: tuple[list[Stacked], list[Stacked]],
+    high: tuple[list[Stacked], list[Stacked]],
+    log_total: Scalar,
+) -> Check:
+    """A check from lower and upper bounds on the cavities and on the asked-for log-marginals."""
+    shift, info = finite_or(log_total), np.finfo(log_total.dtype)
+    errors, leaks, sizes, starved = [], [], [], []
+    for x, c_low, asked_low, c_high, asked_high in zip(scalings, *low, *high, strict=True):
+        gaps = distance(x + c_high, asked_low, shift), distance(x + c_low, asked_high, shift)
+        errors.append(jnp.maximum(*gaps).sum(1))
+        leak = distance(x + c_high, x + c_low, shift) + distance(asked_high, asked_low, shift)
+        leaks.append(leak.sum(1))
+        sizes.append((_magnitude(x, c_high) * jnp.exp(x + c_high - shift)).sum(1))
+        starved.append(((c_high == -jnp.inf) & (asked_high > -jnp.inf)).any(1))
+    error = largest(errors)
+    overflows = (log_total > float(np.log(info.max)) - 1) & (error < 0.1)
+    return Check(
+        error,
+        jnp.zeros_like(error) if low is high else largest(leaks),
+        float(info.eps) * (1 + largest(sizes) / 4),
+        jnp.where(overflows, jnp.inf, jnp.zeros_like(error)),
+        largest(starved),
+    )
