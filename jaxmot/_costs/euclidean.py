@@ -9,9 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import is_traced
+from .._numerics.arrays import dot, is_traced
 from .base import Scalar
 from .points import Points, as_points
+
+# Entries that the iteration may keep for one cost.
+STORED_ENTRIES = 2**23
 
 
 def as_low_dimensional(x: Any, y: Any, owner: str) -> tuple[Points, Points]:
@@ -57,6 +60,18 @@ def centred(x: Points, y: Points) -> tuple[Points, Points, Float[Array, "n"], Fl
 def squared_diameter(x: Points, y: Points) -> Scalar:
     """An upper bound on `|x[i] - y[j]|^2`."""
     return jnp.sum(jnp.maximum(x.max(0) - y.min(0), y.max(0) - x.min(0)) ** 2)
+
+
+def through_basis(
+    targets: Float[Array, "basis n"],
+    sources: Float[Array, "basis m"],
+    vectors: Float[Array, "batch m"],
+    weigh: Callable[[Array], Array] = lambda sums: sums,
+) -> Float[Array, "batch n"]:
+    """`weigh(vectors @ sources.T) @ targets`. A single vector is much faster without its axis."""
+    if vectors.shape[0] > 1:
+        return dot(weigh(dot(vectors, sources.T)), targets)
+    return dot(weigh(dot(sources, vectors[0])[None])[0], targets)[None]
 
 
 def sum_chunks(

@@ -22,16 +22,23 @@ from .._numerics.status import Condition, finite, non_negative
 from . import quadrature, tiles
 from .base import AbstractCost, AbstractKernel, Scalar, Shape
 from .dense import Dense
-from .euclidean import as_low_dimensional, as_setting, box, centred, squared_diameter
+from .euclidean import (
+    STORED_ENTRIES,
+    as_low_dimensional,
+    as_setting,
+    box,
+    centred,
+    squared_diameter,
+)
 from .point_cloud import PointCloud
 from .points import Points, as_scalar, squared_distances
 from .quadrature import Rule
 
-# Entries that the iteration may keep for one cost, and that direct summation forms at a time.
-_STORED_ENTRIES = 2**23
+# Entries that direct summation forms at a time.
 _BLOCK_ENTRIES = 2**19
 
-_Method = Literal["direct", "grid", "tiles"]
+# Only "grid" can underflow. "log_grid" visits the same nodes in the log domain.
+_Method = Literal["direct", "grid", "log_grid", "tiles"]
 
 
 class FastGauss(AbstractCost):
@@ -134,11 +141,15 @@ class FastGauss(AbstractCost):
         points = (x * (ratio * jnp.sqrt(2 * unit)), y * jnp.sqrt(2 * unit))
         return _Gaussian(points, (rows[None], columns[None]), None, None, self._rule(x.dtype))
 
-    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
+    @property
+    def _absorbs(self) -> bool:
+        """Whether the iteration stores the kernel, whose product takes about 0.2 ns per entry."""
         n, m = self._sizes
-        fastest = min(_times(self._rule(epsilon.dtype), n, m, 1).values())
-        # A stored kernel takes about 0.2 ns per entry.
-        if n * m <= min(_STORED_ENTRIES, fastest / 0.2):
+        fastest = min(_times(self._rule(self.x.dtype), n, m, 1).values())
+        return n * m <= min(STORED_ENTRIES, fastest / 0.2)
+
+    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
+        if self._absorbs:
             return Dense(self.matrix(epsilon))._kernel(epsilon, guide)
         return self._gaussian(epsilon).prepared()
 
@@ -181,13 +192,14 @@ def _extent(x: Points, y: Points, extent: Any) -> np.ndarray:
 
 
 def _times(rule: Rule, n: int, m: int, batch: int) -> dict[_Method, float]:
-    """Rough nanoseconds for one product on a CPU. Tiles carry a charge for their compilation."""
+    """Rough nanoseconds for one product on a CPU."""
     nodes = math.prod(rule.sides)
     per_point, per_node = ((50, 100), (800, 800), (8000, 1500))[len(rule.sides) - 1]
     return {
         "direct": n * m * (2.5 + 0.08 * batch),
         "grid": (n + m) * (1.2 * sum(rule.sides) + 0.06 * batch * nodes),
-        "tiles": 1e7 + (n + m) * (150 + batch * per_point) + batch * nodes * per_node,
+        "log_grid": (n + m) * nodes * (2.5 + 0.08 * batch),
+        "tiles": (n + m) * (150 + batch * per_point) + batch * nodes * per_node,
     }
 
 
@@ -200,23 +212,27 @@ class _Gaussian(AbstractKernel):
     tiled: tuple[tiles.TiledPoints, ...] | None
     rule: Rule = eqx.field(static=True)
 
-    def methods(self, batch: int) -> list[_Method]:
-        """The ways to sum, fastest first."""
+    def method(self, batch: int, *, fallback: bool = False) -> _Method:
+        """The best way to sum, or the best for the few sums that underflow on the grid."""
         times = _times(self.rule, self.points[0].shape[0], self.points[1].shape[0], batch)
-        return sorted(times, key=times.__getitem__)
+        # Tiles take seconds to compile, which their products must repay.
+        times["tiles"] += 1e9 if fallback else 5e7
+        if fallback:
+            del times["grid"]
+        return min(times, key=times.__getitem__)
 
     def prepared(self) -> "_Gaussian":
         """With the work done that does not depend on the values."""
-        method, weights, tiled = self.methods(1)[0], None, None
+        method, weights, tiled = self.method(1), None, None
         entries = sum(points.shape[0] for points in self.points) * sum(self.rule.sides)
-        if method == "grid" and entries <= _STORED_ENTRIES:
-            weights = tuple(jnp.hstack(quadrature.weights(self.rule, p)) for p in self.points)
+        if method == "grid" and entries <= STORED_ENTRIES:
+            weights = tuple(quadrature.store(self.rule, p) for p in self.points)
         if method == "tiles":
             tiled = tuple(tiles.tile_points(self.rule, p) for p in self.points)
         return _Gaussian(self.points, self.tilts, weights, tiled, self.rule)
 
     def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
-        if self.methods(values.shape[0])[0] != "grid":
+        if self.method(values.shape[0]) != "grid":
             return self.exact(values, transpose)
         values += self.tilts[not transpose]
         floor = self._floor(values)
@@ -226,15 +242,15 @@ class _Gaussian(AbstractKernel):
     def exact(self, values: Array, transpose: bool) -> Array:
         """Every sum to the rule's relative error."""
         values += self.tilts[not transpose]
-        first, second, _ = self.methods(values.shape[0])
-        if first != "grid":
-            return self._in_logs(first, values, transpose) + self.tilts[transpose]
+        batch = values.shape[0]
+        if (method := self.method(batch)) != "grid":
+            return self._in_logs(method, values, transpose) + self.tilts[transpose]
         top = jnp.max(lax.stop_gradient(values), 1, keepdims=True)
         sums = self._on_grid(jnp.exp(values - finite_or(top)), transpose)
         small = sums < self._floor(values) / float(jnp.finfo(sums.dtype).eps)
         return self.tilts[transpose] + lax.cond(
             any_member(small & (top > -jnp.inf)),
-            lambda: self._in_logs(second, values, transpose),
+            lambda: self._in_logs(self.method(batch, fallback=True), values, transpose),
             lambda: safe_log(sums) + (top + self.rule.log_weight),
         )
 
@@ -251,9 +267,18 @@ class _Gaussian(AbstractKernel):
             sums = tiles.log_product(self.rule, ends[transpose], ends[not transpose], values)
             return sums + self.rule.log_weight
         targets, sources = self.points[transpose], self.points[not transpose]
+        if method == "direct":
+            return _term_by_term(targets, sources, values, 0.5)
+        nodes = quadrature.mesh([self.rule.nodes(side) for side in self.rule.sides], values.dtype).T
+        grid = _term_by_term(nodes, sources, values, 1.0)
+        return _term_by_term(targets, nodes, grid, 1.0) + self.rule.log_weight
 
-        def block(targets: Points) -> Array:
-            return log_matmul(values, -squared_distances(targets, sources) / 2).T
 
-        rows = max(min(values.shape[0], 256), _BLOCK_ENTRIES // sources.shape[0])
-        return map_blocks(block, targets, rows).T
+def _term_by_term(targets: Points, sources: Points, values: Array, sharpness: float) -> Array:
+    """`log sum exp(values - sharpness * |target - source|^2)` over the sources."""
+
+    def block(targets: Points) -> Array:
+        return log_matmul(values, -sharpness * squared_distances(targets, sources)).T
+
+    rows = max(1, min(values.shape[0], 256), _BLOCK_ENTRIES // sources.shape[0])
+    return map_blocks(block, targets, rows).T

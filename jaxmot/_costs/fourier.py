@@ -150,7 +150,7 @@ def product(
     """`sum_j series(targets[i] - sources[j]) * vectors[b, j]`."""
     batch, modes = vectors.shape[0], period.modes
     if len(modes) == 1 and batch >= 16 and modes[0] <= 1024:
-        return _by_matrices(spectrum[: modes[0] // 2], targets, sources, vectors)
+        return _by_matrices(period, spectrum, targets, sources, vectors)
 
     # Importing nufftax starts JAX's backend, which importing jaxmot must leave to the user.
     from nufftax.core import Kernel, spread
@@ -185,19 +185,26 @@ def product(
     return map_blocks(block, vectors, max(1, min(4, 2**22 // cells)))
 
 
-def _by_matrices(coefficients: Spectrum, targets: Points, sources: Points, vectors: Array) -> Array:
-    """The same sums by plain Fourier matrices, whose entries a large batch repays."""
-    orders = np.arange(coefficients.shape[0], dtype=vectors.dtype)[None]
+def waves(period: Period, angles: Points) -> Float[Array, "count modes"]:
+    """On a line: the Fourier matrix, as its cosines beside its sines."""
+    phases = angles * np.arange(period.modes[0] // 2, dtype=angles.dtype)[None]
+    return jnp.hstack([jnp.cos(phases), jnp.sin(phases)])
 
-    def waves(angles: Points) -> Array:
-        return jnp.hstack([jnp.cos(angles * orders), jnp.sin(angles * orders)])
 
-    chunk = max(256, 2**21 // orders.size)
-    sums = sum_chunks(jax.checkpoint(lambda y, v: dot(v, waves(y))), sources, vectors, chunk)
+def weighted(spectrum: Spectrum, sums: Float[Array, "batch modes"]) -> Float[Array, "batch modes"]:
+    """From the sums over the sources' `waves` to the weights of the targets' `waves`."""
     cosines, sines = jnp.split(sums, 2, 1)
-    twice = np.where(orders == 0, 1, 2).astype(vectors.dtype)
-    real, imaginary = coefficients.real[None] * twice, coefficients.imag[None] * twice
-    sums = jnp.hstack([real * cosines + imaginary * sines, real * sines - imaginary * cosines])
-    if targets.shape[0] <= chunk:
-        return dot(sums, waves(targets).T)
-    return map_blocks(lambda x: dot(waves(x), sums.T), targets, chunk).T
+    spectrum = spectrum[None, : cosines.shape[1]]
+    twice = np.where(np.arange(cosines.shape[1]) == 0, 1, 2).astype(sums.dtype)[None]
+    real, imaginary = spectrum.real * twice, spectrum.imag * twice
+    return jnp.hstack([real * cosines + imaginary * sines, real * sines - imaginary * cosines])
+
+
+def _by_matrices(
+    period: Period, spectrum: Spectrum, targets: Points, sources: Points, vectors: Array
+) -> Array:
+    """The same sums by plain Fourier matrices, whose entries a large batch repays."""
+    chunk = 2**22 // period.modes[0]
+    to_modes = jax.checkpoint(lambda angles, vectors: dot(vectors, waves(period, angles)))
+    weights = weighted(spectrum, sum_chunks(to_modes, sources, vectors, chunk))
+    return map_blocks(lambda angles: dot(weights, waves(period, angles).T).T, targets, chunk).T

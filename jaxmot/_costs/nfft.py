@@ -1,5 +1,6 @@
 """A smooth cost of the difference of two points, summed by non-uniform FFTs."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,14 @@ from .._numerics.logdomain import bounded_log, finite_or, log_kernel
 from .._numerics.status import Condition, require
 from . import fourier
 from .base import AbstractCost, AbstractKernel, Scalar, Shape
-from .euclidean import as_low_dimensional, as_setting, box, squared_diameter
+from .euclidean import (
+    STORED_ENTRIES,
+    as_low_dimensional,
+    as_setting,
+    box,
+    squared_diameter,
+    through_basis,
+)
 from .fourier import Period
 from .point_cloud import PointCloud
 from .points import Points
@@ -37,7 +45,7 @@ class NFFT(AbstractCost):
 
     The error is absolute, so sums far below the largest are lost. If that can move more than the
     solver's `tol` of the mass, the solve ends with `Status.INACCURATE`. Expect this once the
-    potentials vary by more than about `15 * epsilon`, apart from a linear trend. For the squared
+    potentials vary by more than about `10 * epsilon`, apart from a linear trend. For the squared
     distance, `FastGauss` has no such limit.
 
     Args:
@@ -140,7 +148,7 @@ class NFFT(AbstractCost):
         return self._cloud.matrix(epsilon)
 
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
-        return self._kernel(epsilon).log_apply(values, transpose, jnp.zeros_like(epsilon))
+        return self._series(epsilon).log_apply(values, transpose, jnp.zeros_like(epsilon))
 
     def _of_differences(self, differences: Points) -> Float[Array, "count"]:
         return self._cloud._between(differences, jnp.zeros_like(differences[:1]))[:, 0]
@@ -159,7 +167,15 @@ class NFFT(AbstractCost):
         message = "the metric is NaN, or not a function of x - y alone. Use PointCloud."
         return [*conditions, (same.all(), message)]
 
-    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> "_Series":
+    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
+        series, modes = self._series(epsilon), self._period.modes
+        if len(modes) > 1 or modes[0] > 256 or modes[0] * sum(self._sizes) > STORED_ENTRIES:
+            return series
+        # A few modes on a line multiply faster as stored matrices than through FFTs.
+        waves = tuple(fourier.waves(self._period, angles).T for angles in series.angles)
+        return dataclasses.replace(series, waves=waves)
+
+    def _series(self, epsilon: Scalar) -> "_Series":
         x, y = self._cloud.x, self._cloud.y
         (first, x_widths), (second, y_widths) = box(x), box(y)
         reach = (x_widths + y_widths) / 2
@@ -195,7 +211,7 @@ class NFFT(AbstractCost):
 
     def _relative_error(self, epsilon: Scalar) -> Scalar:
         # No sum is more accurate than this. How much less, the kernel's bounds show.
-        error = self._kernel(epsilon).error
+        error = self._series(epsilon).error
         return jnp.where(error < 0.1, error, jnp.inf)
 
     def _ceiling(self, epsilon: Scalar) -> Scalar:
@@ -215,7 +231,7 @@ class NFFT(AbstractCost):
 
 @jax.jit
 def _kernel_error(cost: NFFT, epsilon: Scalar) -> Scalar:
-    return cost._kernel(epsilon).error
+    return cost._series(epsilon).error
 
 
 class _Series(AbstractKernel):
@@ -226,13 +242,18 @@ class _Series(AbstractKernel):
     spectrum: fourier.Spectrum
     error: Scalar
     period: Period = eqx.field(static=True)
+    waves: tuple[Array, ...] | None = None
 
     def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
         values += self.tilts[not transpose]
         top = jnp.max(lax.stop_gradient(values), 1, keepdims=True)
         vectors = jnp.exp(values - finite_or(top))
         spectrum = self.spectrum.conj() if transpose else self.spectrum
-        targets, sources = self.angles[transpose], self.angles[not transpose]
-        sums = fourier.product(self.period, spectrum, targets, sources, vectors)
+        ends = self.waves or self.angles
+        targets, sources = ends[transpose], ends[not transpose]
+        if self.waves:
+            sums = through_basis(targets, sources, vectors, lambda x: fourier.weighted(spectrum, x))
+        else:
+            sums = fourier.product(self.period, spectrum, targets, sources, vectors)
         floor = self.error * lax.stop_gradient(vectors).sum(1, keepdims=True)
         return bounded_log(sums, floor, side) + top + self.tilts[transpose]

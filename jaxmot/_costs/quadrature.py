@@ -11,6 +11,7 @@ relative error for every pair whose midpoint keeps a margin from the ends of the
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.arrays import dot
 from .._numerics.logdomain import map_blocks
-from .euclidean import sum_chunks
+from .euclidean import sum_chunks, through_basis
 from .points import Points
 
 # Entries of the temporaries for one chunk of points, and of the grids for one block of vectors.
@@ -51,6 +52,11 @@ class Rule:
 
     def nodes(self, count: int) -> np.ndarray:
         return (np.arange(count) - (count - 1) / 2) * self.step
+
+
+def mesh(axes: Sequence[np.ndarray], dtype: Any) -> Float[Array, "dimension nodes"]:
+    grids = jnp.meshgrid(*(jnp.asarray(axis, dtype) for axis in axes), indexing="ij")
+    return jnp.stack(grids).reshape(len(axes), -1)
 
 
 def outer(factors: Sequence[Float[Array, "points _"]]) -> Float[Array, "points product"]:
@@ -90,11 +96,19 @@ def weights(rule: Rule, points: Points) -> list[Float[Array, "count side"]]:
     return [jnp.exp(-((points[:, k, None] - z[None]) ** 2)) for k, z in enumerate(nodes)]
 
 
+def store(rule: Rule, points: Points) -> Array:
+    """The weights of all axes, laid out for `product`."""
+    factors = weights(rule, points)
+    return jnp.hstack(factors) if len(factors) > 1 else factors[0].T
+
+
 def product(rule: Rule, targets: Array, sources: Array, vectors: Array, stored: bool) -> Array:
     """The kernel times each vector, without `rule.log_weight`. Every point meets every node.
 
-    Targets and sources are points or, if `stored`, their `weights` side by side.
+    Targets and sources are points or, if `stored`, what `store` made of them.
     """
+    if stored and len(rule.sides) == 1:
+        return through_basis(targets, sources, vectors)
     nodes = math.prod(rule.sides)
 
     def factors(rows: Array) -> list[Array]:
@@ -108,8 +122,6 @@ def product(rule: Rule, targets: Array, sources: Array, vectors: Array, stored: 
         batch = vectors.shape[0]
         entries = _split(batch, rule.sides)[1] if len(rule.sides) > 1 else nodes
         chunk = max(256, _CHUNK_ENTRIES // entries)
-        if stored and len(rule.sides) == 1:
-            return dot(dot(vectors, sources), targets.T)
         grid = sum_chunks(to_grid, sources, vectors, chunk)
         return map_blocks(lambda rows: collect(grid, factors(rows)).T, targets, chunk).T
 

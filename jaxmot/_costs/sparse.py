@@ -100,6 +100,10 @@ class Sparse(AbstractCost):
             ((self.values > -np.inf).all(), "values contains NaN or -inf. Use finite costs."),
         ]
 
+    @property
+    def _absorbs(self) -> bool:
+        return True
+
     def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
         kernel = log_kernel(self.values, epsilon)
         guided = kernel if guide is None else kernel + guide[self.cols]

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._numerics.arrays import any_member, dot, take
 from .._numerics.logdomain import finite_or, logsumexp, map_blocks, safe_log
 from .points import Points
-from .quadrature import Rule, collect, spread
+from .quadrature import Rule, collect, mesh, spread
 
 # Sums held as `exp(shift) * scaled`, which lets them be added without taking logarithms.
 _Sums = tuple[Float[Array, "batch size"], Float[Array, "batch size"]]
@@ -90,12 +90,7 @@ def _tile_nodes(rule: Rule, dtype: Any) -> tuple[Tiles, list[np.ndarray]]:
     sides = [-(-side // count) for side, count in zip(rule.sides, counts, strict=True)]
     axes = [rule.nodes(side).astype(dtype) for side in sides]
     centres = [rule.nodes(count) * side for count, side in zip(counts, sides, strict=True)]
-
-    def mesh(axes: list[np.ndarray]) -> Array:
-        grids = np.meshgrid(*axes, indexing="ij")
-        return jnp.asarray(np.stack(grids).reshape(len(axes), -1), dtype)
-
-    centre, offsets = mesh(centres).T, mesh(axes)
+    centre, offsets = mesh(centres, dtype).T, mesh(axes, dtype)
     radius = jnp.broadcast_to(offsets[None, :, -1], centre.shape)
     return Tiles(centre, radius, jnp.broadcast_to(offsets, (len(centre), *offsets.shape))), axes
 
