@@ -125,7 +125,9 @@ class Pairwise(AbstractLinearisable):
             )
 
         results = jnp.concatenate([multiply(*pair) for pair in places.items()])
-        return results if len(places) == 1 else results[np.argsort(sum(places.values(), []))]
+        return (
+            results if len(places) == 1 else results[np.argsort(np.concatenate([*places.values()]))]
+        )
 
     def inward(self, z: Flat, side: ArrayLike = 0) -> list[Stacked]:
         """The messages from the measures to the centre."""
@@ -299,7 +301,7 @@ class Pairwise(AbstractLinearisable):
         mass = jnp.exp(self.log_barycenter(z, self.inward(z))).sum()
         triples = zip(weights, leaves, masses, strict=True)
         entropic = total([dot(w, pairing(v, m).sum(1) - mass) for w, v, m in triples])
-        constant = self._offset(sum(self._leaves, []), jnp.concatenate(weights))
+        constant = self._offset(np.concatenate(self._leaves).tolist(), jnp.concatenate(weights))
         if self.mirror_of:
             own = jnp.exp(mirrors[0] + self._reflected(z)[0]).sum(1)
             entropic += dot(self._mirror_weights(), own) / 2
@@ -319,4 +321,6 @@ class Pairwise(AbstractLinearisable):
         one, weights = jnp.ones_like(self.epsilon), jnp.concatenate(self._weights())
         messages, slopes = jax.jvp(inward, (one,), (one,))
         rates = dot(jnp.concatenate(slopes), jnp.exp(self.log_barycenter(z, messages)))
-        return self._offset(sum(self._leaves, []), weights) - self.epsilon * dot(weights, rates)
+        return self._offset(np.concatenate(self._leaves).tolist(), weights) - self.epsilon * dot(
+            weights, rates
+        )

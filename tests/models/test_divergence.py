@@ -1,0 +1,41 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmot as jm
+from tests.oracle import Tensor, masses
+
+RNG = np.random.default_rng(0)
+X, Y = RNG.random((3, 2)), RNG.random((3, 2))
+A, B = masses(RNG, 3), masses(RNG, 3)
+
+
+def relative_value(a, b, x, y, make):
+    """The optimum with the entropy `KL(plan | a b)`."""
+    cost = ((x[:, None] - y[None]) ** 2).sum(2) - 0.1 * np.log(np.outer(a, b))
+    problem = jm.Problem({(0, 1): cost}, {0: make(a), 1: make(b)}, 0.1)
+    return Tensor(problem).optimise()[1] + 0.1 * a.sum() * b.sum()
+
+
+@pytest.mark.parametrize(("make", "b"), [(jm.Fixed, B), (jm.KL, 2 * B)])
+def test_it_is_the_debiased_value_and_vanishes_on_equal_measures(make, b):
+    result = jm.divergence(make(A), make(b), jm.PointCloud(X, Y), epsilon=0.1)
+    own = relative_value(A, A, X, X, make) + relative_value(b, b, Y, Y, make)
+    expected = relative_value(A, b, X, Y, make) - own / 2 + 0.05 * (1 - b.sum()) ** 2
+    assert result.converged and result.value > 0
+    assert_allclose(result.value, expected, atol=1e-6)
+    same = jm.divergence(make(b), make(b), jm.PointCloud(Y, Y), epsilon=0.1)
+    assert_allclose(same.value, 0, atol=1e-12)
+
+
+def test_a_shift_costs_its_square_and_has_that_gradient():
+    def value(shift):
+        return jm.divergence(A, A, jm.PointCloud(X, X + shift), epsilon=0.1, tol=1e-10).value
+
+    assert_allclose(jax.jit(jax.value_and_grad(value))(0.3), [2 * 0.09, 4 * 0.3], atol=1e-8)
+
+
+def test_a_matrix_between_different_states_needs_self_costs():
+    with pytest.raises(ValueError, match="Pass self_costs"):
+        jm.divergence(A, [0.5, 0.5], np.ones((3, 2)), epsilon=0.1)
