@@ -27,6 +27,7 @@ from ._penalties.base import AbstractPenalty
 from ._penalties.closed_form import KL, L1, Box, Fixed, Shortfall
 from ._penalties.smooth import Congestion, Convex, Power, Quadratic
 from ._problem import Problem
+from ._solvers.norm_product import NormProduct
 from ._solvers.solution import Solution
 from ._solvers.solve import solve
 from ._solvers.solvers import Newton, Sinkhorn
@@ -45,6 +46,7 @@ __all__ = [
     "Grid",
     "LowRank",
     "Newton",
+    "NormProduct",
     "PointCloud",
     "Power",
     "Problem",

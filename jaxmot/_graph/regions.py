@@ -39,10 +39,19 @@ class Stack(NamedTuple):
         return self.own + self.links.sum(1)
 
 
+class Touched(NamedTuple):
+    """The factors of one stack that each round reaches through one slot: `(rounds, width)`."""
+
+    rows: np.ndarray  # padded with the stack's height
+    places: np.ndarray  # the separators' rows, padded with the bank's height
+    own: np.ndarray
+    links: np.ndarray  # by slot, on a last axis
+
+
 class Rounds(NamedTuple):
     """Visits in rounds, on a first axis. Those of one round share no factor."""
 
-    factors: dict[tuple[int, int], np.ndarray]  # by stack and slot, padded with the stack's height
+    factors: dict[tuple[int, int], Touched]  # by stack and slot
     blocks: dict[int, np.ndarray]  # by group: whether each member is visited
     level: np.ndarray | None
 
@@ -102,7 +111,7 @@ class Regions:
         self.stiffness = {size: np.array(bank) for size, bank in banks.items()}
         self.heights = {size: len(bank) for size, bank in banks.items()}
         self.block_rows = [
-            np.array([self._rows[graph.blocks[k].scope] for k in group], np.int32)
+            np.array([self._rows[graph.blocks[k].scope] for k in group], np.uint32)
             for group in graph.groups
         ]
 
@@ -120,7 +129,7 @@ class Regions:
                 shape,
                 slots,
                 tuple(map(self._volume, self._separators[ks[0]])),
-                np.array([[self._rows[s] for s in self._separators[k]] for k in ks], np.int32),
+                np.array([[self._rows[s] for s in self._separators[k]] for k in ks], np.uint32),
                 kept[ks],
                 np.array([links[k] for k in ks]),
             )
@@ -200,11 +209,14 @@ class Regions:
         every = np.arange(1 + max(map(max, busy.values())))
 
         factors = {}
-        for key, by_turn in rows.items():
-            shape = len(every), max(map(len, by_turn.values()))
-            factors[key] = np.full(shape, len(self.stacks[key[0]].own), np.int32)
+        for (k, slot), by_turn in rows.items():
+            stack, width = self.stacks[k], max(map(len, by_turn.values()))
+            table = np.full((len(every), width), len(stack.own), np.uint32)
             for turn, chosen in by_turn.items():
-                factors[key][turn, : len(chosen)] = sorted(chosen)
+                table[turn, : len(chosen)] = sorted(chosen)
+            places = np.append(stack.rows[:, slot], np.uint32(self.heights[stack.sizes[slot]]))
+            own, links = (x.take(table, 0, mode="clip") for x in (stack.own, stack.links))
+            factors[k, slot] = Touched(table, places[table], own, links)
         blocks = {
             group: every[:, None] == np.array([turns.get(k, -1) for k in members])
             for group, members in enumerate(self.graph.groups)
