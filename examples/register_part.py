@@ -101,7 +101,7 @@ def draw(axes, whole, part, title):
     for points, colour, size in ((whole, "0.6", 14), (part, "C3", 8)):
         axes.scatter(points[:, 0], -points[:, 2], points[:, 1], color=colour, s=size, lw=0)
     axes.view_init(elev=12, azim=-75 if np.ptp(whole[:, 0]) > np.ptp(whole[:, 2]) else -15)
-    axes.set_box_aspect(np.ptp([axes.get_xlim(), axes.get_ylim(), axes.get_zlim()], 1), zoom=1.25)
+    axes.set_box_aspect(np.ptp([axes.get_xlim(), axes.get_ylim(), axes.get_zlim()], 1), zoom=1.12)
     axes.set_title(title, y=0.93)
     axes.set_axis_off()
 
@@ -124,19 +124,18 @@ def main(argv=None):
 
     # JAX computes in float32 by default, which a distant origin would waste.
     origin = whole.mean(0)
-    whole = spread(whole - origin, 45 if args.small else 800)
+    count = 45 if args.small else 800
+    whole = spread(whole - origin, count)
     size = np.linalg.norm(np.ptp(whole, axis=0))
     if part is None:
-        truth = spread(upper_end(whole), len(whole))
+        truth = upper_end(whole)
         turn = Rotation.from_rotvec(np.radians(30) * np.array([2, 1, 2]) / 3)
         part = turn.apply(truth) + size * np.array([0.25, 0.3, 0.25])
     else:
-        truth, part = None, spread(part - origin, len(whole) // 3)
+        truth, part = None, spread(part - origin, count // 3)
 
-    # The search over starts needs only a few of the part's points.
-    found = jm.register(part[:40], whole, orientations=args.orientations)
     results = {
-        "variable masses": found if len(part) <= 40 else jm.register(part, whole, init=found),
+        "variable masses": jm.register(part, whole, orientations=args.orientations),
         "fixed masses": jm.register(part, whole, loss="balanced"),
     }
 

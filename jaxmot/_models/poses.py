@@ -80,21 +80,32 @@ def spread_rotations(count: int, dimension: int) -> Float[np.ndarray, "count d d
     return np.eye(3) + 2 * (real[:, None] * skew + skew @ skew)
 
 
-def _clusters(points: Points, weights: Weights, count: int) -> Float[Array, "count d"]:
-    """The centres of k-means, from seeds that are each the farthest from those before."""
+def _shares(centres: Points, points: Points, weights: Weights) -> Float[Array, "centres count"]:
+    """The weights, each in the row of the centre that is nearest to its point."""
+    owner = squared_distances(centres, points).argmin(0)
+    return jnp.where(jnp.arange(len(centres))[:, None] == owner[None], weights[None], 0)
 
-    def seed(nearest: Array, _: None) -> tuple[Array, Array]:
+
+def thinned(points: Points, weights: Weights, count: int) -> tuple[Points, Weights]:
+    """Some points, each the farthest from those before, with the weight that is nearest to it."""
+
+    def pick(nearest: Array, _: None) -> tuple[Array, Array]:
         point = points[jnp.where(weights > 0, nearest, -1).argmax()]
         return jnp.minimum(nearest, squared_distances(points, point[None])[:, 0]), point
 
-    def settle(_: int, centres: Array) -> Array:
-        owner = squared_distances(centres, points).argmin(0)
-        members = jnp.where(jnp.arange(count)[:, None] == owner[None], weights[None], 0)
-        mass = members.sum(1, keepdims=True)
-        return jnp.where(mass > 0, dot(members, points) / mass, centres)
+    chosen = lax.scan(pick, jnp.full_like(weights, jnp.inf), length=count)[1]
+    return chosen, _shares(chosen, points, weights).sum(1)
 
-    seeds = lax.scan(seed, jnp.full_like(weights, jnp.inf), length=count)[1]
-    return lax.fori_loop(0, 8, settle, seeds)
+
+def _clusters(points: Points, weights: Weights, count: int) -> Points:
+    """The centres of k-means."""
+
+    def settle(_: int, centres: Points) -> Points:
+        shares = _shares(centres, points, weights)
+        mass = shares.sum(1, keepdims=True)
+        return jnp.where(mass > 0, dot(shares, points) / mass, centres)
+
+    return lax.fori_loop(0, 8, settle, thinned(points, weights, count)[0])
 
 
 def starting_poses(

@@ -28,12 +28,13 @@ from .._numerics.status import (
     spoil,
     worst_status,
 )
-from .._solvers.quasi_newton import minimise
-from .poses import Pose, Scalar, moments, perturbed, starting_poses, step_limits
+from .._solvers.quasi_newton import Minimum, minimise
+from .poses import Pose, Scalar, moments, perturbed, starting_poses, step_limits, thinned
 from .variable_mass import as_tau, mass_conditions, variable_mass
 
 _LOSSES = ("variable_mass", "balanced")
 _BLUR = 1e-4  # the default `n m / beta`, in squared radii of the source
+_SEARCH_POINTS = 64  # of a large source, on which the starts are compared
 
 
 class Registration(eqx.Module):
@@ -128,11 +129,12 @@ def _inputs(source: Any, target: Any, masses: Any, tau: Any, beta: Any, init: An
 
 def _value(outcome: Any, dtype: Any) -> tuple[Scalar, Int[Array, ""]]:
     """The number to minimise in what a loss returned, and its status."""
-    value = getattr(outcome, "objective", getattr(outcome, "free_energy", outcome))
+    names = (name for name in ("objective", "value", "free_energy") if hasattr(outcome, name))
+    value = next((getattr(outcome, name) for name in names), outcome)
     if not eqx.is_array_like(value) or jnp.shape(value) != ():
         raise ValueError(
             f"The loss returned {jax.tree.map(jnp.shape, outcome)!r:.200}. It must return one "
-            "number, or a result with an `objective` or a `free_energy`."
+            "number, or a result with an `objective`, a `value` or a `free_energy`."
         )
     status = getattr(outcome, "status", int(Status.CONVERGED))
     return jnp.asarray(value, dtype), jnp.asarray(status, jnp.int32)
@@ -195,39 +197,51 @@ def _register(
     centre, radius = lax.stop_gradient((centre, jnp.sqrt(variance)))
     fixed, weights = lax.stop_gradient((target, masses[1]))
     starts = starting_poses(pose, centre, radius, fixed, weights, grid)
-
-    if function is None:
-        loss = _built_in(inputs._replace(masses=masses), variance, balanced, options.tol)
-        # With beta = 0 this is no warm start, but it has the shape of one.
-        blank = jax.eval_shape(lambda: loss(PointCloud(source, target), None))
-        warm = jax.tree.map(lambda x: jnp.zeros((len(starts.scale), *x.shape), x.dtype), blank)
-    else:
-        loss, warm = (lambda cost, _: function(cost)), None
-
-    def evaluate(change: Array, context: tuple[Pose, Any]) -> tuple[Scalar, tuple[Array, Any]]:
-        start, warm = context
-        moved = perturbed(start, change, centre, radius).apply(source)
-        outcome = loss(PointCloud(moved, target), warm)
-        value, status = _value(outcome, dtype)
-        return value, (status, (start, None if warm is None else lax.stop_gradient(outcome)))
-
-    # The arrays that the loss closes over become leaves, which the derivative rule can see.
     limits = jnp.asarray(step_limits(source.shape[1], scale), dtype)
-    objective = eqx.filter_closure_convert(evaluate, limits, take((starts, warm), 0))
-    arrays, rest = eqx.partition(objective, eqx.is_array)
-    frozen = eqx.combine(lax.stop_gradient(arrays), rest)
-    found = minimise(frozen, (starts, warm), limits, valid, options)
 
-    start, warm = found.context
-    change = implicit(objective, found.point, found.context, tangent=_change_tangent)
-    pose = perturbed(start, change, centre, radius)
+    def search(source: Points, loss: Callable[..., Any], starts: Pose) -> tuple[Pose, Minimum]:
+        def evaluate(change: Array, context: tuple[Pose, Any]) -> tuple[Scalar, tuple[Array, Any]]:
+            start, warm = context
+            moved = perturbed(start, change, centre, radius).apply(source)
+            outcome = loss(PointCloud(moved, target), warm)
+            value, status = _value(outcome, dtype)
+            return value, (status, (start, None if warm is None else lax.stop_gradient(outcome)))
+
+        # With beta = 0 a result of zeros is no warm start, but it has the shape of one.
+        blank = jax.eval_shape(loss, PointCloud(source, target), None) if function is None else None
+        warm = jax.tree.map(lambda x: jnp.zeros((len(starts.scale), *x.shape), x.dtype), blank)
+        # The arrays that the loss closes over become leaves, which the derivative rule can see.
+        objective = eqx.filter_closure_convert(evaluate, limits, take((starts, warm), 0))
+        arrays, rest = eqx.partition(objective, eqx.is_array)
+        frozen = eqx.combine(lax.stop_gradient(arrays), rest)
+        found = minimise(frozen, (starts, warm), limits, valid, options)
+        change = implicit(objective, found.point, found.context, tangent=_change_tangent)
+        return perturbed(found.context[0], change, centre, radius), found
+
+    def loss_for(first: Array) -> Callable[..., Any]:
+        if (given := function) is not None:
+            return lambda cost, _: given(cost)
+        return _built_in(
+            inputs._replace(masses=(first, masses[1])), variance, balanced, options.tol
+        )
+
+    rough = None
+    if function is None and grid != (1, 1) and len(source) > 2 * _SEARCH_POINTS:
+        power = 1 if balanced else 2  # variable masses follow the squares of their references
+        few, merged = thinned(source, masses[0] ** power, _SEARCH_POINTS)
+        pose, rough = search(few, loss_for(merged ** (1 / power)), starts)
+        starts = jax.tree.map(lambda x: x[None], lax.stop_gradient(pose))
+    loss = loss_for(masses[0])
+    pose, found = search(source, loss, starts)
+
     points = pose.apply(source)
-    outcome = loss(PointCloud(points, target), warm)
+    outcome = loss(PointCloud(points, target), found.context[1])
     value, last = _value(outcome, dtype)
     status = worst_status(jnp.stack([found.status, last]))
-    losses = found.values.reshape(grid)
+    losses = (found if rough is None else rough).values.reshape(grid)
+    steps = found.steps + (0 if rough is None else rough.steps)
     pose, points, value, losses, error = spoil((pose, points, value, losses, found.error), status)
-    return Registration(*pose, points, value, losses, outcome, status, error, found.steps)
+    return Registration(*pose, points, value, losses, outcome, status, error, steps)
 
 
 def register(
@@ -251,6 +265,7 @@ def register(
 
     L-BFGS minimises a transport cost between the moved source and the target. It finds local
     minima, so it runs from `positions * orientations` starts in one `vmap` and keeps the best.
+    With a named loss and over 128 points, the starts run on 64 and only the best goes on with all.
 
     Args:
         source: The points to move, `(n, 2)` or `(n, 3)`. In a partial match, the part.
@@ -258,7 +273,7 @@ def register(
         loss: `"variable_mass"` matches a part to a whole, and `"balanced"` a whole to a whole. Both
             are the free energy of `variable_mass` with squared distances. Or a function of
             `PointCloud(moved, target)` that returns a number, or a result such as `transport`'s,
-            whose `objective` or `free_energy` and whose `status` are then used.
+            whose `status` and whose `objective`, `value` or `free_energy` are then used.
         scale: Also fit the scale.
         positions: How many places the source's centre starts from: where it is (moved closer,
             if that is far outside the target), and the centres of clusters of the target. The
@@ -273,7 +288,7 @@ def register(
         tol: The bound on `error`, the gradient divided by the loss's curvature. That estimates the
             distance from the minimum, in radians and source radii. The default is 1e-5 in float64
             and 1e-3 in float32.
-        max_steps: The limit on evaluations of the loss for each start, by default 200.
+        max_steps: The limit on evaluations of the loss in each search, by default 200.
         init: The pose to start from: an earlier result, `(rotation, translation)` or
             `(rotation, translation, scale)`.
         throw: Raise if the search fails, under `jit` too.

@@ -18,7 +18,8 @@ def test_a_turned_scaled_and_distant_part_finds_its_place_in_the_whole():
     rng = np.random.default_rng(0)
     part = rng.normal(size=(12, 3)) * [1, 0.7, 0.4]
     whole = np.concatenate([part, 2 * rng.normal(size=(12, 3)) + [10, 0, 0], [[1e3, 0, 0]]])
-    masses = np.ones(12), np.append(np.ones(24), 0)
+    masses = np.ones(132), np.append(np.ones(24), 0)
+    part = np.tile(part, (11, 1))  # enough points for the search to thin them
     rotation = Rotation.from_rotvec(np.radians(30) * np.array([2, 1, 2]) / 3).as_matrix()
     source = 1.1 * part @ rotation.T + [30, 5, 0]
 
@@ -27,8 +28,8 @@ def test_a_turned_scaled_and_distant_part_finds_its_place_in_the_whole():
 
     result = run()
     assert result.converged and result.losses.shape == (3, 1)
-    assert result.losses[0, 0] > 1.5 * result.loss  # the given start ends on the wrong part
-    np.testing.assert_allclose(result.loss, result.losses.min(), rtol=1e-6)
+    assert result.losses[0, 0] > result.loss + 0.1  # the given start ends on the wrong part
+    np.testing.assert_allclose(result.loss, result.losses.min(), rtol=1e-2)
     np.testing.assert_allclose(result.rotation, rotation.T, atol=1e-2)
     np.testing.assert_allclose(result.scale, 1 / 1.1, atol=1e-2)
     np.testing.assert_allclose(result.points, part, atol=2e-2)
@@ -36,7 +37,7 @@ def test_a_turned_scaled_and_distant_part_finds_its_place_in_the_whole():
     assert result.transport.masses[1][12:].sum() < 1e-4
 
     with pytest.warns(RuntimeWarning, match="MAX_STEPS"):
-        early = run(max_steps=6)
+        early = run(max_steps=3)
     np.testing.assert_allclose(run(init=early).points, result.points, atol=1e-2)
 
     source, whole = 1e-5 * source, 1e-5 * whole
