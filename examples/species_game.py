@@ -64,10 +64,10 @@ def main(argv=None):
     parser.add_argument("--mass", type=float, default=30.0, help="more mass makes it stiffer")
     parser.add_argument("--output", default="species_game.png", help="the picture to write")
     args = parser.parse_args(argv)
-    side, times, mass = (12, 4, 0.1) if args.small else (100, 40, args.mass)
+    side, times, mass = (12, 3, 0.1) if args.small else (100, 40, args.mass)
 
     result = game(mass, side, times, tol=1e-4)
-    print(f"{result.steps} steps, error {result.error:.1e}, objective {result.objective:.4f}")
+    print(f"{result.steps} steps, error {result.error:.1e}")
     density = np.asarray(result.species_density)
     density = np.concatenate([density.sum(1, keepdims=True), density], 1)
     blocked = np.stack([obstacle(side, times, t) for t in range(times)])

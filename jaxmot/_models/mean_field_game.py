@@ -130,6 +130,7 @@ def _each_once(convert: Callable[[Any], Any], values: Sequence[Any]) -> list[Any
 
 def _members(cost: Any) -> list[AbstractCost]:
     """The step cost of all species, or that of each."""
+    members: list[AbstractCost]
     if isinstance(cost, list | tuple) and any(map(_is_pairwise, cost)):
         members = [as_cost(member) for member in cost]
     elif isinstance(cost := as_cost(cost), Dense) and cost.values.ndim == 3:

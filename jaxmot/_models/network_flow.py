@@ -212,8 +212,10 @@ def _states(
             size += 1
     for junction, sources in entering.items():
         pairs += itertools.product(sources, leaving.get(junction, []))
-    moves = Sparse(*np.array(pairs).T, 0, (size, size))
-    return moves, places[0], places[1], (int(places[0].min()), int(places[1].min()))
+    rows, cols = np.array(pairs).T
+    first = np.where(origins == destinations, places[1], places[0])  # already there
+    moves = Sparse(rows, cols, 0, (size, size))
+    return moves, first, places[1], (int(places[0].min()), int(places[1].min()))
 
 
 def _check_reach(

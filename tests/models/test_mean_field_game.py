@@ -85,11 +85,12 @@ def test_each_species_keeps_its_mass_within_the_capacities(seed):
 
 def test_the_gradient_agrees_with_finite_differences():
     def crowd(toll):
-        return (game(toll=toll, tol=1e-12).density[2] * TARGET).sum()
+        return (game(toll=toll, tol=1e-12).solution.marginal(2) * TARGET).sum()
 
     direction = np.random.default_rng(1).normal(size=TOLL.shape)
+    gradient = jax.jit(jax.grad(crowd))(TOLL)
     difference = (crowd(TOLL + 1e-5 * direction) - crowd(TOLL - 1e-5 * direction)) / 2e-5
-    np.testing.assert_allclose((jax.grad(crowd)(TOLL) * direction).sum(), difference, rtol=1e-5)
+    np.testing.assert_allclose((gradient * direction).sum(), difference, rtol=1e-5)
 
 
 @pytest.mark.parametrize("second", [jm.Grid(GRID.axes, scale=3.0), RNG.uniform(size=(6, 6))])

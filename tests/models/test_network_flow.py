@@ -73,11 +73,12 @@ def test_flows_agree_with_cvxpy_over_all_routes(congestion):
 
 def test_the_gradient_agrees_with_finite_differences():
     def detour(cost):
-        return solve(cost).flow[:, 3].sum()
+        return solve(cost).solution.marginal(1)[3]
 
     direction = np.random.default_rng(1).normal(size=COST.shape)
+    gradient = jax.jit(jax.grad(detour))(COST)
     difference = (detour(COST + 1e-5 * direction) - detour(COST - 1e-5 * direction)) / 2e-5
-    np.testing.assert_allclose((jax.grad(detour)(COST) * direction).sum(), difference, rtol=1e-5)
+    np.testing.assert_allclose((gradient * direction).sum(), difference, rtol=1e-5)
 
 
 def test_sampled_paths_lead_from_origin_to_destination():
@@ -85,6 +86,11 @@ def test_sampled_paths_lead_from_origin_to_destination():
     for steps, k in zip(entered, commodities, strict=True):
         tails, heads = LINKS[steps[steps >= 0]].T
         assert [*tails, DESTINATIONS[k]] == [ORIGINS[k], *heads]
+
+
+def test_goods_that_start_at_their_destination_have_arrived():
+    result = jm.network_flow([[0, 1]], [0], [0], 2.0, horizon=1, epsilon=1.0)
+    assert result.waiting == 0 and abs(result.arrived - 2) < 1e-9
 
 
 def test_too_little_capacity_is_infeasible():

@@ -1,0 +1,93 @@
+"""The four-species game of Ringh et al., beside dense products and beside plain sweeps."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+import jaxmot as jm
+from examples.species_game import centres, game
+
+from .harness import Row, Timing, measure, once, workload
+from .variable_mass import peak_gigabytes
+
+SIDE, TIMES, SPECIES = 100, 40, 4
+PLAIN = jm.Sinkhorn(acceleration=None)
+
+
+def problem_of(mass: float) -> tuple[jm.Problem, float]:
+    """The game's problem, and the time of a first call that compiles and takes no step."""
+    seconds, result = once(lambda: game(mass, SIDE, TIMES, tol=0, max_steps=0))
+    return result.solution.problem, seconds
+
+
+def per_sweep(problem: jm.Problem, solver: jm.Sinkhorn) -> Timing:
+    """The difference of two step limits leaves out what a solve does only once."""
+    short, long = (
+        measure(lambda steps=steps: jm.solve(problem, solver, tol=0, max_steps=steps))
+        for steps in (5, 25)
+    )
+    sweeps = int(long.result.steps - short.result.steps)
+    return Timing((long.seconds - short.seconds) / sweeps, short.compile_seconds, long.result)
+
+
+def dense_products() -> float:
+    """One sweep of Algorithm 4.1 multiplies all species with the stored kernel twice per step."""
+    x = centres(SIDE)
+    factor = np.exp(-((x[:, None] - x[None]) ** 2) / 1e-2)
+    # Subnormal numbers are slow, and would be unfair to the dense products.
+    factor[factor < 1e-100] = 0
+    kernel = np.kron(factor, factor)
+    vectors = np.random.default_rng(0).uniform(size=(SPECIES, SIDE**2))
+    return 2 * (TIMES - 1) * measure(lambda: vectors @ kernel, compiles=False).seconds
+
+
+@workload(11)
+def sweep() -> Iterator[Row]:
+    problem, compiling = problem_of(1.0)
+    default, plain = per_sweep(problem, jm.Sinkhorn()), per_sweep(problem, PLAIN)
+    default.compile_seconds = compiling
+    seconds, solution = once(lambda: jm.solve(problem))
+    gigabytes = peak_gigabytes()  # before the dense kernel exists
+    yield Row(
+        "Game of 4 species, 100 x 100 cells, 40 times, per sweep",
+        default,
+        "78 dense products",
+        dense_products(),
+        target=40,
+        holds=bool(solution.converged) and gigabytes < 2,
+        note=(
+            f"a plain sweep takes {plain.seconds:.3g} s; the solve takes {solution.steps} steps "
+            f"and {seconds:.3g} s; {gigabytes:.2f} GB for the process (limit 2)"
+        ),
+    )
+
+
+@workload(12)
+def stiff() -> Iterator[Row]:
+    target = 5
+    problem, compiling = problem_of(1000.0)
+    seconds, solution = once(lambda: jm.solve(problem))
+    # Plain sweeps may need hours, so they stop somewhat beyond the time that meets the target.
+    pace = measure(lambda: jm.solve(problem, PLAIN, tol=0, max_steps=10)).seconds / 10
+    while True:
+        limit = int(1.3 * target * seconds / pace) + 1
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            plain_seconds, plain = once(lambda n=limit: jm.solve(problem, PLAIN, max_steps=n))
+        if plain.status != int(jm.Status.MAX_STEPS) or plain_seconds >= target * seconds:
+            break
+        pace = plain_seconds / limit
+    outcome = "converge" if plain.converged else "are stopped, so the ratio is a lower bound"
+    yield Row(
+        "The same game with 1,000 times the mass",
+        Timing(seconds, compiling, solution),
+        "plain sweeps",
+        plain_seconds,
+        target=target,
+        holds=bool(solution.converged),
+        note=(
+            f"one run; {solution.steps} steps to an error of {solution.error:.0e}; after "
+            f"{plain.steps} plain sweeps, at {plain.error:.0e}, those {outcome}"
+        ),
+    )
