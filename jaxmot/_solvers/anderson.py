@@ -11,114 +11,121 @@ from jaxtyping import Array, Bool, Float, Int
 from .._costs.base import Scalar
 from .._inference.field import Flat
 from .._numerics.arrays import dot, select
-from ._tune import T
-from .system import AbstractMethod, AbstractSystem, Sweep
+from .system import AbstractMethod, AbstractSystem, Iterate, Sweep
 
 Vector = Float[Array, "n"]
 
+# A residual that changes by less than this share is a steady drift.
+_STEADY = 0.05
 
-class _Memory(NamedTuple):
-    step: Vector  # from the best scalings to the next trial
-    plain: Bool[Array, ""]  # whether that step is zero
-    merit: Scalar  # of the best scalings, as are the next three
+
+class Best(NamedTuple):
+    """What is known of the last sweep that was kept."""
+
+    merit: Scalar
     error: Scalar
-    residual: Vector
-    norm: Scalar
-    moves: Float[Array, "memory n"]  # differences of sweeps' results
-    changes: Float[Array, "memory n"]  # differences of their weighted residuals
-    gram: Float[Array, "memory memory"]  # of the changes; a zero diagonal marks an unused row
-    count: Int[Array, ""]
-    reach: Scalar  # the trusted part of a mixing step
-    stride: Scalar  # how many sweeps a step along a steady drift stands for
+    norm: Scalar  # of the weighted residual
+
+    @staticmethod
+    def unknown(dtype: np.dtype) -> "Best":
+        return Best(*[jnp.full((), jnp.nan, dtype)] * 3)
+
+    def yields_to(self, sweep: Sweep, norm: Scalar) -> Bool[Array, ""]:
+        """Whether a trial is kept. Where rounding hides the gain in merit, the residual decides."""
+        level = (sweep.merit >= self.merit - sweep.noise) & (norm <= 2 * self.norm)
+        return ((sweep.merit > self.merit + sweep.noise) | level) & jnp.isfinite(sweep.merit + norm)
 
 
 def _read(system: AbstractSystem, z: Flat) -> Vector:
     return jnp.concatenate([z[: system.unread.start], z[system.unread.stop :]])
 
 
-def _moved(system: AbstractSystem, z: Flat, step: Vector) -> Flat:
-    start, stop = system.unread.start, system.unread.stop
-    return z + jnp.concatenate([step[:start], jnp.zeros(stop - start, z.dtype), step[start:]])
+def _difference(system: AbstractSystem, new: Flat, old: Flat) -> Vector:
+    change = _read(system, new) - _read(system, old)
+    return jnp.where(jnp.isfinite(change), change, 0)
 
 
-def improves(sweep: Sweep, norm: Scalar, merit: Scalar, best_norm: Scalar) -> Bool[Array, ""]:
-    """Whether a trial is kept. Where rounding hides the change in merit, the residual decides."""
-    level = (sweep.merit >= merit - sweep.noise) & (norm <= T["grow"] * best_norm)
-    return ((sweep.merit > merit + sweep.noise) | level) & jnp.isfinite(sweep.merit + norm)
+def weighted_residual(system: AbstractSystem, trial: Flat, sweep: Sweep) -> tuple[Vector, Scalar]:
+    residual = _read(system, sweep.weight) * _difference(system, sweep.z, trial)
+    return residual, jnp.sqrt(dot(residual, residual))
+
+
+class _Memory(NamedTuple):
+    trial: Flat
+    plain: Bool[Array, ""]  # whether the trial is the best point itself
+    kept: Bool[Array, ""]  # whether the last trial was
+    reach: Scalar  # the trusted part of a mixing step
+    best: Best
+    residual: Vector
+    moves: Float[Array, "memory n"]  # differences of sweeps' results
+    changes: Float[Array, "memory n"]  # differences of their weighted residuals
+    gram: Float[Array, "memory memory"]  # of the changes; a zero diagonal marks an unused row
+    overlaps: Float[Array, "memory"]  # of the changes with the residual
+    count: Int[Array, ""]
 
 
 class Anderson(AbstractMethod):
     def init(self, system: AbstractSystem, z: Flat) -> _Memory:
         zeros = jnp.zeros_like(_read(system, z))
         # A long memory pays while it is cheap beside a sweep.
-        size = T["memory"] if zeros.size <= 2**16 else 10 if zeros.size <= 2**21 else 6
-        history = jnp.zeros((size, zeros.size), z.dtype)
-        nan, one = jnp.full((), jnp.nan, z.dtype), jnp.ones((), z.dtype)
-        gram = jnp.zeros((size, size), z.dtype)
-        return _Memory(
-            zeros,
+        size = 20 if zeros.size <= 2**16 else 10 if zeros.size <= 2**21 else 6
+        history, gram = jnp.zeros((size, zeros.size), z.dtype), jnp.zeros((size, size), z.dtype)
+        state = (
+            z,
             jnp.array(True),
-            nan,
-            nan,
+            jnp.array(True),
+            jnp.ones((), z.dtype),
+            Best.unknown(z.dtype),
             zeros,
-            nan,
-            history,
-            history,
-            gram,
-            jnp.int32(0),
-            one,
-            one,
         )
+        return _Memory(*state, history, history, gram, gram[0], jnp.int32(0))
 
-    def step(
-        self, system: AbstractSystem, z: Flat, memory: _Memory
-    ) -> tuple[Flat, Scalar, _Memory]:
-        sweep = system.sweep(_moved(system, z, memory.step))
-        old, new = _read(system, z), _read(system, sweep.z)
-        move = jnp.where(jnp.isfinite(old + new), new - old, 0)
-        drift = jnp.where(jnp.isfinite(old + new), move - memory.step, 0)
-        residual = _read(system, sweep.weight) * drift
-        norm = jnp.sqrt(dot(residual, residual))
-        kept = memory.plain | improves(sweep, norm, memory.merit, memory.norm)
+    def step(self, system: AbstractSystem, x: Iterate, goal: Scalar, budget: Array) -> Iterate:
+        z, memory = x.z, x.memory
+        sweep = system.sweep(memory.trial)
+        residual, norm = weighted_residual(system, memory.trial, sweep)
+        kept = memory.plain | memory.best.yields_to(sweep, norm)
+        usable = kept & jnp.isfinite(norm + memory.best.norm)
 
-        # A trial that is turned down still shows how the residual changes.
-        usable = jnp.isfinite(norm + memory.norm) & (
-            kept | ((T["keep"] > 0) & (norm < 1e3 * memory.norm))
-        )
-        change = jnp.where(usable, residual - memory.residual, 0)
         slot = memory.count % len(memory.gram)
-        moves = lax.dynamic_update_index_in_dim(memory.moves, jnp.where(usable, move, 0), slot, 0)
+        move = jnp.where(usable, _difference(system, sweep.z, z), 0)
+        change = jnp.where(usable, residual - memory.residual, 0)
+        moves = lax.dynamic_update_index_in_dim(memory.moves, move, slot, 0)
         changes = lax.dynamic_update_index_in_dim(memory.changes, change, slot, 0)
-        z, merit, error, residual, norm = select(
-            kept,
-            (sweep.z, sweep.merit, sweep.error, residual, norm),
-            (z, memory.merit, memory.error, memory.residual, memory.norm),
+        found = (sweep.z, residual, Best(sweep.merit, sweep.error, norm))
+        z, residual, best = select(kept, found, (z, memory.residual, memory.best))
+
+        # One pass over the history gives both a row of the Gram matrix and the new overlaps.
+        products, newest = dot(changes, change), jnp.arange(len(moves), dtype=slot.dtype) == slot
+        gram = jnp.where(newest[:, None], products[None], memory.gram)
+        gram = jnp.where(newest[None], products[:, None], gram)
+        own = jnp.where(usable, dot(change, residual), 0)
+        overlaps = jnp.where(newest, own, memory.overlaps + products)
+
+        trusted = jnp.where(memory.plain, memory.reach, jnp.minimum(1, 2 * memory.reach))
+        reach = jnp.where(kept, trusted, jnp.maximum(memory.reach / 4, 1e-3))
+        mixture = -reach * _fit(gram, overlaps)
+        # Along a steady drift the dual is linear and the fit is void, so the last move is doubled.
+        steady = usable & (products[slot] < (_STEADY * norm) ** 2)
+        mixture = jnp.where(steady, 2 * newest.astype(z.dtype), mixture)
+        plain = ~usable | ~jnp.isfinite(best.merit + mixture.sum())
+        step, (start, stop) = (
+            dot(jnp.where(plain, 0, mixture), moves),
+            system.unread.indices(len(z))[:2],
         )
-        products = dot(changes, change)
-        gram = memory.gram.at[slot].set(products).at[:, slot].set(products)
-        step = -dot(_coefficients(gram, dot(changes, residual)), moves)
-
-        # Where the residual does not change the dual is linear, and mixing has nothing to go by.
-        steady = kept & usable & (products[slot] < (T["flat"] * norm) ** 2)
-        stride = jnp.where(steady, 2 * memory.stride, jnp.maximum(1, memory.stride / 8))
-        reach = jnp.where(
-            kept,
-            jnp.where(memory.plain, memory.reach, jnp.minimum(1, 2 * memory.reach)),
-            jnp.maximum(memory.reach * T["shrink"], 1e-3),
-        )
-        step = jnp.where(steady, stride * drift, reach * step)
-        plain = ~kept | ~jnp.isfinite(merit + dot(step, step))
-        memory = _Memory(
-            jnp.where(plain, 0, step), plain, merit, error, residual, norm,
-            moves, changes, gram, memory.count + usable.astype(jnp.int32), reach, stride,
-        )  # fmt: skip
-        return z, error, memory
+        trial = z + jnp.concatenate([step[:start], jnp.zeros(stop - start, z.dtype), step[start:]])
+        count = memory.count + usable.astype(jnp.int32)
+        history = (moves, changes, gram, overlaps, count)
+        memory = _Memory(trial, plain, kept, reach, best, residual, *history)
+        return Iterate(z, best.error, x.steps + 1, memory)
 
 
-def _coefficients(gram: Array, rhs: Array) -> Array:
+def _fit(gram: Array, overlaps: Array) -> Array:
     """The regularised least-squares fit of the residual by the changes."""
     diagonal = jnp.diagonal(gram)
     scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
-    ridge = T["reg"] if gram.dtype == np.float64 else 1e-5
+    ridge = 1e-10 if gram.dtype == np.float64 else 1e-5
     matrix = gram * scale[:, None] * scale[None] + ridge * jnp.eye(len(gram), dtype=gram.dtype)
-    return scale * cho_solve((jnp.linalg.cholesky(matrix), True), scale * rhs)
+    return scale * cho_solve(
+        (lax.linalg.cholesky(matrix, symmetrize_input=False), True), scale * overlaps
+    )

@@ -19,21 +19,16 @@ from .._numerics.loop import iterate
 from .._numerics.options import Options, default_tol
 from .._numerics.progress import finish, notify
 from .._numerics.status import Status, first_status
-from ._tune import T
 from .sweeps import Plain
-from .system import RUNNING, AbstractMethod, AbstractSystem, Check
+from .system import RUNNING, AbstractMethod, AbstractSystem, Check, Iterate
 
 # Steps between checks, which double from the first to the last.
 _FIRST_CHUNK, _LAST_CHUNK = 32, 256
 # Steps without a better error, close to the rounding error, after which a solve gives up.
 _PATIENCE = 200
-
-
-class Iterate(NamedTuple):
-    z: Flat
-    error: Scalar  # an estimate
-    steps: Int[Array, ""]
-    memory: Any
+# Epsilon-scaling starts at a share of the costs' spread, if that is enough times the requested
+# epsilon. A stage ends at a coarse error or after two chunks, and then epsilon shrinks.
+_EASY, _PAYS, _COARSE, _SHRINK = 0.05, 8, 1e-3, 0.25
 
 
 class Outcome(NamedTuple):
@@ -67,9 +62,9 @@ def drive(
     """Iterate until the status is known. Nothing here is differentiable."""
     final = epsilon = system.epsilon
     if method.scales_epsilon:
-        easy = system.spread() * T["start"]
-        easy = easy if warm is None else jnp.minimum(easy, warm.epsilon * T["factor"])
-        pays = (easy > T["pays"] * final) & (easy < jnp.inf) & (options.max_steps >= 20)
+        easy = system.spread() * _EASY
+        easy = easy if warm is None else jnp.minimum(easy, warm.epsilon * _SHRINK)
+        pays = (easy > _PAYS * final) & (easy < jnp.inf) & (options.max_steps >= 20)
         epsilon = jnp.where(pays, easy, final)
     z = _first_scalings(system, warm, epsilon)
     if warm is None and method.scales_epsilon:
@@ -85,7 +80,7 @@ def drive(
         prepared = system.prepared(current, z, guided, exact & running(state))
         is_final = current == final
         budget = jnp.where(is_final, options.max_steps, options.max_steps // 2)
-        target = jnp.where(is_final, options.tol, jnp.maximum(options.tol, T["coarse"]))
+        target = jnp.where(is_final, options.tol, jnp.maximum(options.tol, _COARSE))
 
         def advance(carry: tuple[_State, Any]) -> tuple[_State, Any]:
             state, memory = carry
@@ -95,8 +90,7 @@ def drive(
             )
 
             def step(x: Iterate) -> Iterate:
-                z, error, memory = method.step(prepared, x.z, x.memory)
-                return Iterate(z, error, x.steps + 1, memory)
+                return method.step(prepared, x, goal, budget)
 
             def unfinished(x: Iterate) -> Bool[Array, ""]:
                 return (x.steps < limit) & ((x.steps == steps) | (x.error > goal) | (target == 0))
@@ -189,9 +183,9 @@ def _judge(
 
     reached = (state.estimate <= state.goal) & (state.chunk > 0)
     onward = ~is_final & (
-        hopeless | (~leaky & (reached | spent | stalled | (state.chunk > T["stay"])))
+        hopeless | (~leaky & (reached | spent | stalled | (state.chunk > _FIRST_CHUNK)))
     )
-    smaller = state.epsilon * T["factor"]
+    smaller = state.epsilon * _SHRINK
     smaller = jnp.where(spent | (smaller < 1.5 * final), final, smaller)
     tighter = state.estimate * jnp.clip((target - check.bias) / check.error, 0.1, 0.5)
     infinity = jnp.full_like(final, jnp.inf)

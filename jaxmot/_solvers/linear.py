@@ -2,8 +2,9 @@
 
 With `L` the derivative of the cavities in the scalings, `S` the slopes of the updates and `r` the
 change of the updates at fixed scalings, the scalings change by the solution of `(I + S L) dz = r`.
-For the marginals `M`, the product `M L` is symmetric. So `dz = r + S x` gives the symmetric
-positive semidefinite system `M S (I + L S) x = -M S L r`, which divides by no slope and no mass.
+For the marginals `M`, the product `M L` is symmetric. So `dz = (I - S) r + S x` gives a symmetric
+positive semidefinite system in `x`, with the matrix `M S (I + L S)`. It divides by no slope and no
+mass.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._inference.field import Flat
+from .._numerics.arrays import dot
 from .._numerics.cg import LinearSolution, checked, conjugate_gradients
 from .._numerics.implicit import partial_jvp
 from .._numerics.logdomain import finite_or
@@ -31,7 +33,8 @@ class Linearisation(NamedTuple):
     couple: Callable[[Flat], Flat]
     is_concave: bool
 
-    def _solve(self, rhs: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
+    def solve(self, rhs: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
+        """Solve `M S ((1 + damping) I + L S) x = rhs`."""
         weight = self.mass * self.slope
         info = np.finfo(weight.dtype)
         usable = jnp.abs(weight) > float(info.tiny / info.eps)
@@ -43,14 +46,18 @@ class Linearisation(NamedTuple):
             **limits,
         )
 
-    def forward(self, r: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
-        """Solve `(I + S L) dz = r`. An entry without mass keeps `dz = r`."""
-        x = self._solve(-self.mass * self.slope * self.couple(r), damping, **limits)
-        return x._replace(value=r + self.slope * x.value)
+    def forward(self, r: Flat, damping: ArrayLike, rtol: Array, **limits: Any) -> LinearSolution:
+        """Solve `((1 + damping) I + S L) dz = r`, to a residual that is small beside `r`."""
+        direct, weight = (1 - self.slope) * r / (1 + damping), self.mass * self.slope
+        rhs = r - self.couple(direct)
+        own, full = (dot(jnp.abs(weight), x * x) for x in (r, rhs))
+        share = jnp.where(own < full, jnp.maximum(jnp.sqrt(own / full), 0.02), 1)
+        x = self.solve(weight * rhs, damping, rtol=rtol * share, **limits)
+        return x._replace(value=direct + self.slope * x.value)
 
     def backward(self, cotangent: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
         """Solve the transposed system."""
-        x = self._solve(self.slope * cotangent, damping, **limits)
+        x = self.solve(self.slope * cotangent, damping, **limits)
         return x._replace(value=cotangent - self.mass * self.couple(self.slope * x.value))
 
 

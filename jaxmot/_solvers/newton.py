@@ -1,77 +1,126 @@
-"""Damped semismooth Newton steps, each followed by a sweep that judges it."""
+"""Damped semismooth Newton steps. The sweep that follows a step judges it."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._costs.base import Scalar
 from .._inference.blocks import scaling
 from .._inference.field import Flat
-from .._numerics.arrays import any_member, dot, select
-from ._tune import T
-from .anderson import improves
+from .._numerics.arrays import any_member, select
+from .anderson import Anderson, Best, weighted_residual
 from .linear import Linearisation, coupling, slopes
-from .system import AbstractLinearisable, AbstractMethod
+from .system import AbstractLinearisable, AbstractMethod, Iterate
+
+_LINEAR_STEPS = 200
+# Sweeps at one epsilon after which mixing hands over.
+_SLOW = 40
 
 
-class _Memory(NamedTuple):
+class _Search(NamedTuple):
     direction: Flat
-    length: Scalar  # of the next trial; 0 is a plain sweep
-    fresh: Bool[Array, ""]  # whether the direction is due
+    length: Scalar  # of the trial; 0 is a plain sweep
     damping: Scalar  # over the error
-    merit: Scalar
-    error: Scalar
-    norm: Scalar
+
+    @staticmethod
+    def first(z: Flat) -> "_Search":
+        return _Search(jnp.zeros_like(z), jnp.zeros((), z.dtype), jnp.full((), 0.1, z.dtype))
+
+    def trial(self, z: Flat) -> Flat:
+        return z + jnp.where(self.length == 0, 0, self.length * self.direction)
 
 
-def _direction(system: AbstractLinearisable, z: Flat, damping: Scalar, **limits: Array) -> Flat:
+def _direction(
+    system: AbstractLinearisable, z: Flat, damping: Scalar, **limits: Array
+) -> tuple[Flat, Int[Array, ""]]:
+    """Entries whose update has no slope stay, since the sweep puts them right."""
     cavities, couple = coupling(system, z)
     proposals, slope = slopes(system, cavities)
     r = scaling(proposals, cavities) - z
-    r = jnp.where(jnp.isfinite(r), r, 0)
+    r = jnp.where(jnp.isfinite(r) & (slope > 1e-6), r, 0)
     # As a relative change of mass, the residual lies in the range of a singular system.
     small = jnp.minimum(r, 1)
     r += slope * (jnp.expm1(small) - small)
-    linear = Linearisation(system.shares(z, cavities), slope, couple, system.is_concave)
-    return linear.forward(r, damping, **limits).value
+    mass = system.shares(z, cavities)
+    x = Linearisation(mass, slope, couple, system.is_concave).solve(mass * r, damping, **limits)
+    return slope * x.value, x.steps
+
+
+def _advance(
+    system: AbstractLinearisable,
+    search: _Search,
+    z: Flat,
+    best: Best,
+    kept: Bool[Array, ""],
+    goal: Scalar,
+    linear_steps: Int[Array, ""],
+) -> tuple[_Search, Int[Array, ""]]:
+    """A new direction after a trial that was kept, or else a shorter step along the old one."""
+    factor = jnp.where(kept, jnp.where(search.length == 1, 0.25, 1), 4).astype(z.dtype)
+    damping = jnp.clip(search.damping * factor, 1e-12, 1e3)
+    fresh = kept & jnp.isfinite(best.merit + best.error) & (linear_steps > 0)
+    error = jnp.minimum(best.error, 1)
+    shift = jnp.maximum(damping * error, 10 * float(jnp.finfo(z.dtype).eps))
+    limits = {
+        "rtol": jnp.clip(jnp.fmax(jnp.sqrt(error), 0.3 * goal / error), 0.02, 0.2),
+        "max_steps": jnp.where(fresh, linear_steps, 0),
+    }
+    direction, steps = lax.cond(
+        any_member(fresh),
+        lambda: system.settled(lambda fast: _direction(fast, z, shift, **limits)),
+        lambda: (search.direction, jnp.int32(0)),
+    )
+    shorter = jnp.where(~kept & (search.length > 1e-3), search.length / 4, 0)
+    direction = jnp.where(fresh, direction, search.direction)
+    return _Search(direction, jnp.where(fresh, 1, shorter), damping), steps
 
 
 class NewtonMethod(AbstractMethod):
-    def init(self, system: AbstractLinearisable, z: Flat) -> _Memory:
-        nan, zero = jnp.full((), jnp.nan, z.dtype), jnp.zeros((), z.dtype)
-        return _Memory(jnp.zeros_like(z), zero, jnp.array(False), zero + 0.1, nan, nan, nan)
+    def init(self, system: AbstractLinearisable, z: Flat) -> tuple[_Search, Best]:
+        return _Search.first(z), Best.unknown(z.dtype)
 
     def step(
-        self, system: AbstractLinearisable, z: Flat, memory: _Memory
-    ) -> tuple[Flat, Scalar, _Memory]:
-        error = jnp.minimum(memory.error, 1)
-        damping = jnp.maximum(memory.damping * error, 10 * float(jnp.finfo(z.dtype).eps))
-        rtol = jnp.clip(jnp.sqrt(error), T["rmin"], T["rmax"])
-        steps = jnp.where(memory.fresh, T["cg"], 0)
-        direction = lax.cond(
-            any_member(memory.fresh),
-            lambda: system.settled(lambda s: _direction(s, z, damping, rtol=rtol, max_steps=steps)),
-            lambda: memory.direction,
-        )
-        direction = jnp.where(memory.fresh, direction, memory.direction)
-        plain = memory.length == 0
-        trial = z + jnp.where(plain, 0, memory.length * direction)
+        self, system: AbstractLinearisable, x: Iterate, goal: Scalar, budget: Array
+    ) -> Iterate:
+        search, best = x.memory
+        trial = search.trial(x.z)
         sweep = system.sweep(trial)
-        residual = sweep.weight * jnp.where(jnp.isfinite(sweep.z + trial), sweep.z - trial, 0)
-        residual = residual.at[system.unread].set(0)
-        norm = jnp.sqrt(dot(residual, residual))
-        kept = plain | improves(sweep, norm, memory.merit, memory.norm)
+        _, norm = weighted_residual(system, trial, sweep)
+        kept = (search.length == 0) | best.yields_to(sweep, norm)
+        z, best = select(kept, (sweep.z, Best(sweep.merit, sweep.error, norm)), (x.z, best))
+        allowed = jnp.where(best.error > goal, jnp.int32(_LINEAR_STEPS), 0)
+        search, _ = _advance(system, search, z, best, kept, goal, allowed)
+        return Iterate(z, best.error, x.steps + 1, (search, best))
 
-        z, merit, error, norm = select(
-            kept,
-            (sweep.z, sweep.merit, sweep.error, norm),
-            (z, memory.merit, memory.error, memory.norm),
+
+class Hybrid(AbstractMethod):
+    """Anderson mixing that hands over to Newton's method when it is slow.
+
+    With many coupled blocks a sweep is far from symmetric, and a short memory of it gains little.
+    Each linearised sweep counts as a step.
+    """
+
+    def init(self, system: AbstractLinearisable, z: Flat) -> tuple:
+        return Anderson().init(system, z), _Search.first(z), jnp.int32(0)
+
+    def step(
+        self, system: AbstractLinearisable, x: Iterate, goal: Scalar, budget: Array
+    ) -> Iterate:
+        mixing, search, sweeps = x.memory
+        z, error, steps, mixing = Anderson().step(system, x._replace(memory=mixing), goal, budget)
+        active = sweeps >= _SLOW
+        allowed = jnp.where(
+            active & (error > goal), jnp.clip(budget - steps - 1, 0, _LINEAR_STEPS), 0
         )
-        fresh = kept & jnp.isfinite(merit + error)
-        shorter = jnp.where(memory.length > 1e-3, memory.length / 4, 0)
-        length = jnp.where(fresh, 1, jnp.where(kept, 0, shorter))
-        factor = jnp.where(kept, jnp.where(memory.length == 1, 0.25, 1), 4).astype(z.dtype)
-        damping = jnp.clip(memory.damping * factor, 1e-12, 1e3)
-        return z, error, _Memory(direction, length, fresh, damping, merit, error, norm)
+        found, linear_steps = _advance(system, search, z, mixing.best, mixing.kept, goal, allowed)
+        search = found._replace(damping=jnp.where(active, found.damping, search.damping))
+        own = active & (search.length > 0)
+        trial = lax.cond(
+            any_member(own),
+            lambda: jnp.where(own, search.trial(z), mixing.trial),
+            lambda: mixing.trial,
+        )
+        mixing = mixing._replace(trial=trial, plain=mixing.plain & ~own)
+        return Iterate(z, error, steps + linear_steps, (mixing, search, sweeps + 1))

@@ -21,11 +21,14 @@ from .anderson import Anderson
 from .driver import Outcome, Warm, drive, unroll
 from .dual import Dual
 from .linear import tangent
-from .newton import NewtonMethod
+from .newton import Hybrid, NewtonMethod
 from .reader import ExactReader
 from .solution import Solution
 from .sweeps import Greedy, Plain
 from .system import AbstractLinearisable, AbstractMethod
+
+# With fewer potentials, mixing beats Newton's method, which is then not worth compiling.
+_MANY_BLOCKS = 5
 
 
 class Request(NamedTuple):
@@ -50,7 +53,8 @@ class Sinkhorn(AbstractSolver):
 
     Args:
         acceleration: `"anderson"` mixes past sweeps whenever that raises the dual value, and starts
-            at a larger epsilon where that pays. `None` is the plain iteration.
+            at a larger epsilon where that pays. With five potentials or more, it turns to Newton's
+            method if 40 sweeps do not suffice. `None` is the plain iteration.
         schedule: `"sweep"` updates all potentials in a step, depth first. `"greedy"` updates only
             the one with the largest error (the Gauss-Southwell rule), without acceleration.
 
@@ -117,6 +121,8 @@ def solve_exactly(problem: Problem, method: AbstractMethod, request: Request) ->
         earlier = (init._state, init.problem.epsilon, init.status)
         matches = match(problem, init.problem)
     steps = request.unrolled_steps
+    if type(method) is Anderson and steps is None and len(packed.graph.blocks) >= _MANY_BLOCKS:
+        method = Hybrid()
     results = _run(packed, method, request.options, earlier, matches, steps)
     return Solution(problem, *results, ExactReader(request.memory_limit, steps is not None))
 

@@ -1,11 +1,12 @@
 """The iterations without acceleration."""
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._costs.base import Scalar
 from .._inference.field import Flat
 from .dual import Dual
-from .system import AbstractMethod, AbstractSystem
+from .system import AbstractMethod, AbstractSystem, Iterate
 
 
 class Plain(AbstractMethod):
@@ -18,9 +19,9 @@ class Plain(AbstractMethod):
     def init(self, system: AbstractSystem, z: Flat) -> None:
         return None
 
-    def step(self, system: AbstractSystem, z: Flat, memory: None) -> tuple[Flat, Scalar, None]:
-        sweep = system.sweep(z)
-        return sweep.z, sweep.error, None
+    def step(self, system: AbstractSystem, x: Iterate, goal: Scalar, budget: Array) -> Iterate:
+        sweep = system.sweep(x.z)
+        return Iterate(sweep.z, sweep.error, x.steps + 1, None)
 
 
 class Greedy(AbstractMethod):
@@ -33,8 +34,8 @@ class Greedy(AbstractMethod):
     def init(self, system: Dual, z: Flat) -> None:
         return None
 
-    def step(self, system: Dual, z: Flat, memory: None) -> tuple[Flat, Scalar, None]:
-        field = system.field
+    def step(self, system: Dual, x: Iterate, goal: Scalar, budget: Array) -> Iterate:
+        field, z = system.field, x.z
         by_group, scalings = system.errors(z)
         errors = jnp.concatenate(by_group)
         chosen = jnp.arange(errors.size) == errors.argmax()
@@ -42,4 +43,4 @@ class Greedy(AbstractMethod):
         for old, new in zip(field.split(z), field.split(scalings), strict=True):
             parts.append(jnp.where(chosen[start : start + len(old), None], new, old))
             start += len(old)
-        return field.join(parts, z[-1]), errors.max(), None
+        return Iterate(field.join(parts, z[-1]), errors.max(), x.steps + 1, None)

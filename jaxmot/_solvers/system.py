@@ -32,6 +32,13 @@ class Check(NamedTuple):
     infeasible: Bool[Array, ""]  # proven
 
 
+class Iterate(NamedTuple):
+    z: Flat  # the best so far
+    error: Scalar  # an estimate
+    steps: Int[Array, ""]
+    memory: Any
+
+
 class AbstractSystem(eqx.Module):
     @property
     @abc.abstractmethod
@@ -109,5 +116,5 @@ class AbstractMethod(eqx.Module):
         """The memory that `step` needs."""
 
     @abc.abstractmethod
-    def step(self, system: Any, z: Flat, memory: Any) -> tuple[Flat, Scalar, Any]:
-        """The best scalings so far, an estimate of their error, and the new memory."""
+    def step(self, system: Any, x: Iterate, goal: Scalar, budget: Int[Array, ""]) -> Iterate:
+        """Take one step or more, up to `budget` in all. An error of `goal` is enough."""
