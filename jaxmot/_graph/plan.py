@@ -4,12 +4,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from .elimination import Term, TooWide
 from .junction_tree import JunctionTree, Scope, Vertex
-from .program import Contract, Instruction, Program, Update
+from .program import Axes, Contract, Instruction, Program, Update
 from .schedule import Schedule, Table
+
+K = TypeVar("K")
 
 
 class Member(NamedTuple):
@@ -86,7 +88,7 @@ class Plan:
         tilt: The scope of one more table, which the caller supplies.
 
     Attributes:
-        tables: For each group of costs, the rows that are needed as tables.
+        tables: By group of costs and order of axes, the rows that are needed as tables.
     """
 
     def __init__(self, graph: Graph, probe: Scope | None, tilt: Scope | None):
@@ -105,18 +107,22 @@ class Plan:
         self._sizes = [self.tree.volume(block.scope) for block in graph.blocks]
         self._registers = {first + k: k for k in range(len(graph.blocks))}
         self._members: dict[int, tuple[int, int]] = {}
-        shared: dict[tuple[int, int], int] = {}
+        shared: dict[tuple[tuple[int, Axes], int], int] = {}
         for term, (scope, group, row) in enumerate(graph.costs):
-            if self.tree.of_term[term].is_operator:
+            vertex = self.tree.of_term[term]
+            if vertex.is_operator:
                 self._members[term] = group, row
                 continue
-            if (group, row) not in shared:
-                shared[group, row] = len(self._sizes)
+            # A table is stored with the axes of a message, which saves a transpose at each use.
+            vertex.scope = self.tree.ordered(scope)
+            key = (group, tuple(scope.index(node) for node in vertex.scope))
+            if (key, row) not in shared:
+                shared[key, row] = len(self._sizes)
                 self._sizes.append(self.tree.volume(scope))
-            self._registers[term] = shared[group, row]
+            self._registers[term] = shared[key, row]
         self.tables = _by_group(sorted(shared))
         self._inputs = [*self.graph.groups]
-        self._inputs += [tuple(shared[g, row] for row in rows) for g, rows in self.tables.items()]
+        self._inputs += [tuple(shared[k, row] for row in rows) for k, rows in self.tables.items()]
         if tilt is not None:
             self._registers[first + len(graph.blocks)] = len(self._sizes)
             self._inputs.append((len(self._sizes),))
@@ -267,8 +273,8 @@ class Plan:
         return instruction, places
 
 
-def _by_group(pairs: Iterable[tuple[int, int]]) -> dict[int, tuple[int, ...]]:
-    groups: dict[int, list[int]] = {}
+def _by_group(pairs: Iterable[tuple[K, int]]) -> dict[K, tuple[int, ...]]:
+    groups: dict[K, list[int]] = {}
     for group, value in pairs:
         groups.setdefault(group, []).append(value)
     return {group: tuple(values) for group, values in groups.items()}

@@ -38,6 +38,10 @@ class Stack(NamedTuple):
         """The whole weight of each factor's entropy."""
         return self.own + self.links.sum(1)
 
+    def counts(self, slot: int) -> np.ndarray:
+        """`(factors, slots)`: the counting numbers that go with a slot's message and memories."""
+        return np.where(np.arange(len(self.slots)) == slot, self.own[:, None], self.links)
+
 
 class Touched(NamedTuple):
     """The factors of one stack that each round reaches through one slot: `(rounds, width)`."""
@@ -95,7 +99,9 @@ class Regions:
         for k, scope in enumerate(self.factors):
             for node in scope:
                 self._touching.setdefault((node,), []).append(k)
-        self._separators = [[(node,) for node in scope] for scope in self.factors]
+        self._separators: list[list[Scope]] = [
+            [(node,) for node in scope] for scope in self.factors
+        ]
         for scope in dict.fromkeys(block.scope for block in graph.blocks if len(block.scope) > 1):
             host = self._host(scope)
             assert host is not None

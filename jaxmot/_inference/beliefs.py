@@ -38,11 +38,6 @@ class State(NamedTuple):
     scalings: list[Stacked]  # the blocks' potentials over epsilon
     level: Scalar  # that of the constraint on the total which fixed blocks imply
 
-    @property
-    def current(self) -> BySlot:
-        """The messages without the memories."""
-        return [[x[:, slot] for slot, x in enumerate(slots)] for slots in self.messages]
-
 
 class Survey(NamedTuple):
     """The terms of the optimality conditions. All are finite, and 0 at states without mass."""
@@ -149,12 +144,24 @@ class Beliefs(eqx.Module):
     def masked(self, logs: Banks) -> Banks:
         return {size: jnp.where(self.alive[size], x, -jnp.inf) for size, x in logs.items()}
 
+    def current(self, state: State) -> BySlot:
+        """Each slot's message, averaged with its memories, which equal it at the solution.
+
+        An update divides by a small counting number, and the average undoes the noise of that.
+        """
+        messages = []
+        for stack, slots in zip(self.regions.stacks, state.messages, strict=True):
+            counts = [stack.counts(t)[:, :, None] for t in range(len(slots))]
+            shares = [self.constant(c / c.sum(1, keepdims=True)) for c in counts]
+            messages.append([(share * x).sum(1) for share, x in zip(shares, slots, strict=True)])
+        return messages
+
     def tables(self, messages: BySlot) -> list[Tables]:
         """The factors' log-beliefs."""
         return list(map(combine, self.kernels, self.regions.stacks, messages))
 
     def survey(self, state: State) -> Survey:
-        stacks, messages = self.regions.stacks, state.current
+        stacks, messages = self.regions.stacks, self.current(state)
         marginals, weighted, multipliers = [], [], []
         for stack, tables, slots in zip(stacks, self.tables(messages), messages, strict=True):
             own, whole = (self.constant(x[:, None]) for x in (stack.own, stack.weights))
@@ -178,13 +185,13 @@ class Beliefs(eqx.Module):
         return [x - scaling for x, scaling in pairs]
 
     def scalings(self, state: State, whole: Any = 0) -> Flat:
-        """The engine's log-scalings. A fixed block takes the level, but for its `whole` part."""
+        """The engine's log-scalings. A fixed block takes the level, and `whole` is the engine's."""
         parts = [
             jnp.where(e, -jnp.inf, x) for e, x in zip(self.emptied, state.scalings, strict=True)
         ]
         if any(fixed := self.regions.graph.fixed):
             group = fixed.index(True)
-            parts[group] = parts[group].at[0].add(state.level - whole)
+            parts[group] = parts[group].at[0].add(state.level)
         return self.model.field.join(parts, whole)
 
     @property

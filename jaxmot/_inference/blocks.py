@@ -16,6 +16,7 @@ from .._numerics.arrays import like
 from .._numerics.logdomain import finite_or, safe_log
 from .._numerics.status import holds
 from .._penalties.base import AbstractPenalty
+from .._penalties.closed_form import Fixed
 from .groups import Group
 from .machine import Stacked
 
@@ -91,6 +92,8 @@ class Blocks(eqx.Module):
         """Put masses that are within relative `noise` of a kink onto it, and all within bounds."""
 
         def snap(penalty: AbstractPenalty, shape: Shape, mass: Array, noise: Array) -> Array:
+            if type(penalty) is Fixed:
+                return self._flat(penalty.target, shape)
             for kink in penalty._kinks():
                 kink = self._flat(kink, shape)
                 mass = jnp.where(jnp.abs(mass - kink) <= noise * mass, kink, mass)

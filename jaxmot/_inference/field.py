@@ -8,8 +8,9 @@ keeps its whole part apart, in a last entry, where sums are exact.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +28,7 @@ from .groups import Group
 from .machine import Stacked, run, total
 from .products import Kernels, pays
 
+T = TypeVar("T")
 Flat = Float[Array, "entries"]
 
 _LONG_GRAPH = 12
@@ -98,6 +100,11 @@ class Field(eqx.Module):
         update: Callable[[int, Any, Array], Array] | None = None,
         reversible: bool = True,
     ) -> list[Stacked]:
+        if self.kernels.exact is not None:
+            # A choice around each product would keep it from fusing with its neighbours.
+            keywords = {"side": side, "update": update, "reversible": reversible}
+            return self.settled(lambda field: field.run(plan, program, z, *more, **keywords))
+
         def evaluate(kind: Any, operands: list[Array], row: Any) -> Array:
             if not isinstance(kind, Update):
                 return self.evaluate(kind, operands, row, side)
@@ -148,10 +155,14 @@ class Field(eqx.Module):
         return scalings
 
     def _tables(self, plan: Plan) -> list[Stacked]:
-        def table(cost: AbstractCost) -> Array:
-            return self.register(log_kernel(cost.matrix(self.epsilon), self.epsilon).ravel())
+        def table(cost: AbstractCost, axes: tuple[int, ...]) -> Array:
+            values = cost.matrix(self.epsilon).transpose(axes)
+            return self.register(log_kernel(values, self.epsilon).ravel())
 
-        return [self.costs[group].subset(rows).map(table) for group, rows in plan.tables.items()]
+        return [
+            self.costs[group].subset(rows).map(functools.partial(table, axes=axes))
+            for (group, axes), rows in plan.tables.items()
+        ]
 
     def prepared(self, z: Flat, guided: Bool[Array, ""], exact: Bool[Array, ""]) -> "Field":
         """This field, set up for many products near `z`, or near zero unless `guided`."""
@@ -187,6 +198,9 @@ class Field(eqx.Module):
             found[group].append((rows, values - peak(values, 1)))
         order = {g: np.argsort([row for rows, _ in found[g] for row in rows]) for g in groups}
         return {g: jnp.concatenate([x for _, x in found[g]])[order[g]] for g in groups}
+
+    def settled(self, fn: Callable[["Field"], T]) -> T:
+        return self.kernels.settled(self.costs, lambda k: fn(dataclasses.replace(self, kernels=k)))
 
     def summed(self, fn: Callable[[AbstractCost], Scalar]) -> Scalar:
         """The sum of `fn` over the uses of all costs."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 T = TypeVar("T")
@@ -28,8 +29,10 @@ def as_array(value: Any, name: str = "an array argument") -> Array:
     Integers become weakly typed floats, so that they follow the dtype of the other inputs.
     Concrete input stays concrete inside `jit`, so that its values can still be checked.
     """
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
-        return value
+    if isinstance(value, jax.Array):
+        value = _freely_sharded(value, name)
+        if jnp.issubdtype(value.dtype, jnp.floating):
+            return value
     with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
         try:
             if not (isinstance(value, int | float) or is_traced(value)):
@@ -49,6 +52,21 @@ def as_array(value: Any, name: str = "an array argument") -> Array:
         if jnp.issubdtype(array.dtype, jnp.complexfloating):
             raise ValueError(f"{name} is complex. Pass real numbers.")
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
+
+
+def _freely_sharded(array: Array, name: str) -> Array:
+    """The compiler chooses how a solve is sharded, which explicit mesh axes do not allow."""
+    sharding = jax.typeof(array).sharding
+    if all(axis is None for axis in sharding.spec):
+        return array
+    if isinstance(array, Tracer):
+        raise ValueError(
+            f"{name} is sharded over an explicit mesh axis. Make the mesh with "
+            "axis_types=(jax.sharding.AxisType.Auto, ...), or wrap the call in auto_axes."
+        )
+    assert isinstance(array.sharding, NamedSharding)
+    mesh: Any = array.sharding.mesh
+    return jax.device_put(array, NamedSharding(Mesh(mesh.devices, mesh.axis_names), sharding.spec))
 
 
 def _weak_floats(integers: np.ndarray) -> Array:

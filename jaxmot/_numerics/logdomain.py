@@ -1,9 +1,12 @@
 """Sums and products of logarithms. `-inf` is an exact zero and never gives a NaN derivative."""
 
+import functools
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -17,7 +20,19 @@ _BLOCK_ENTRIES = 2**18
 
 @jax.custom_jvp
 def _log(x: Array) -> Array:
-    return jnp.log(x)
+    if x.dtype != np.float64 or x.size < 2**12:
+        return jnp.log(x)
+    # XLA's float64 logarithm takes one entry at a time. This one vectorises, and is within 3 ulp.
+    # First x = 2^exponent * mantissa, with the mantissa within a factor of sqrt(2) of 1.
+    half_root = np.float64(math.sqrt(0.5)).view(np.uint64)
+    bits = lax.bitcast_convert_type(x, np.uint64) + (np.float64(1).view(np.uint64) - half_root)
+    exponent = (bits >> np.uint64(52)).astype(np.int32) - 1023
+    mantissa = lax.bitcast_convert_type((bits & np.uint64(2**52 - 1)) + half_root, x.dtype)
+    s, series = (mantissa - 1) / (mantissa + 1), 2 / 21
+    for k in range(19, 0, -2):
+        series = series * (s * s) + 2 / k
+    result = exponent.astype(x.dtype) * math.log(2) + s * series
+    return jnp.where((x > 0) & (x < jnp.inf), result, jnp.where(x > 0, x, jnp.nan))
 
 
 @_log.defjvp
@@ -44,6 +59,10 @@ def peak(x: Array, axis: Axes = None) -> Array:
 
 
 def logsumexp(x: Array, axis: Axes = None) -> Array:
+    if axis in (0, (0,)) and 1 < len(x) <= 8 and x.size >= 2**14:
+        # Written out, a sum over a few long rows is one fused pass.
+        shift = finite_or(functools.reduce(jnp.maximum, lax.stop_gradient(x)))
+        return safe_log(functools.reduce(jnp.add, [jnp.exp(row - shift) for row in x])) + shift
     shift = peak(x, axis)
     return safe_log(jnp.sum(jnp.exp(x - shift), axis)) + jnp.squeeze(shift, axis)
 
@@ -110,8 +129,7 @@ def bounded_log(sums: Array, floor: ArrayLike, side: Array) -> Array:
 
     `side` is +1 for an upper bound, -1 for a lower bound and 0 for a positive estimate.
     """
-    bound = jnp.maximum(sums + side * floor, 0)
-    return safe_log(jnp.where(side == 0, jnp.maximum(sums, floor), bound))
+    return safe_log(jnp.maximum(sums + side * floor, jnp.where(side == 0, floor, 0)))
 
 
 def shifted_log_product(

@@ -14,7 +14,7 @@ from .._inference.blocks import scaling
 from .._inference.field import Field, Flat
 from .._inference.machine import Stacked, total
 from .._inference.model import Model
-from .._numerics.logdomain import finite_or, logsumexp
+from .._numerics.logdomain import finite_or, logsumexp, safe_log
 from .._numerics.status import first_status
 from .residuals import ByBlock, bracket, compare, distance, largest, updated
 from .system import RUNNING, AbstractLinearisable, Check, Sweep
@@ -73,7 +73,7 @@ class Dual(AbstractLinearisable):
         return self._with(self._with(epsilon=epsilon).field.prepared(z, guided, exact))
 
     def settled(self, fn: Callable[["Dual"], T]) -> T:
-        return self.field.kernels.settled(self.field.costs, lambda k: fn(self._with(kernels=k)))
+        return self.field.settled(lambda field: fn(self._with(field)))
 
     def cavities(self, z: Flat, *, reversible: bool = True) -> Flat:
         # The level is its own solution.
@@ -96,14 +96,17 @@ class Dual(AbstractLinearisable):
         )
         scalings = field.split(new)
         first, last = (field.graph.blocks[field.plan.order[k]] for k in (0, -1))
-        log_total = logsumexp(scalings[last.group][last.row] + cavities[last.group][last.row])
-        found = updated(blocks, field.split(z), scalings, cavities, log_total)
+        if field.graph.fixed[last.group]:
+            log_total = safe_log(self.model.fixed_total)
+        else:
+            log_total = logsumexp(scalings[last.group][last.row] + cavities[last.group][last.row])
+        epsilons = [jnp.broadcast_to(epsilon, len(x)) for x in scalings]
+        found = updated(self.model, field.split(z), scalings, cavities, epsilons, log_total)
         found.errors[first.group] = found.errors[first.group].at[first.row].set(0)
 
-        constants = [new[-1] * self.model.fixed_total, -jnp.exp(log_total)]
-        terms = [*found.values, *(epsilon * x for x in (*found.pairings, *constants))]
-        merit, size = total([x.sum() for x in terms]), total([jnp.abs(x).sum() for x in terms])
-        noise = 4 * float(np.finfo(z.dtype).eps) * size
+        level, mass = epsilon * new[-1] * self.model.fixed_total, epsilon * jnp.exp(log_total)
+        noise = 4 * float(np.finfo(z.dtype).eps) * (found.size + jnp.abs(level) + 4 * mass)
+        merit = found.merit + level - mass
         return Sweep(new, largest(found.errors), merit, noise, field.join(found.weights))
 
     def errors(self, z: Flat) -> tuple[ByBlock, Flat]:

@@ -230,12 +230,13 @@ class Pairwise(AbstractLinearisable):
         log_p, cavities, reflected = self._passes(z)
         new = [scaling(*pair) for pair in zip(self._proposals(cavities), cavities, strict=True)]
         log_total = logsumexp(log_p)
-        found = updated(self.model.blocks, old, new, cavities, log_total)
-        terms = [*found.values]
-        for w, linear, mass in zip(self._weights(), found.pairings, found.masses, strict=True):
-            terms += [self.epsilon * w[:, None] * x for x in (linear, -mass)]
-        merit, size = total([x.sum() for x in terms]), total([jnp.abs(x).sum() for x in terms])
-        noise = 4 * float(np.finfo(z.dtype).eps) * size
+        epsilons = [self.epsilon * w for w in self._weights()]
+        found = updated(self.model, old, new, cavities, epsilons, log_total)
+        mass = dot(jnp.concatenate(epsilons), jnp.concatenate(found.totals))
+        merit, noise = (
+            found.merit - mass,
+            4 * float(np.finfo(z.dtype).eps) * (found.size + 4 * mass),
+        )
         errors, weight = found.errors, mirrors
         if self.mirror_of:
             centre, shift = log_p[None, None], finite_or(log_total)

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._costs.base import Scalar
-from .._inference.blocks import Blocks, pairing
-from .._inference.machine import Stacked
+from .._inference.machine import Stacked, total
+from .._inference.model import Model
 from .._numerics.logdomain import finite_or
 from .system import Check
 
@@ -33,29 +33,40 @@ class Updated(NamedTuple):
 
     weights: list[Stacked]  # square roots of the marginals over the total
     errors: ByBlock  # just before the update
-    masses: list[Stacked]
-    values: list[Stacked]  # of the penalties
-    pairings: list[Stacked]  # of the scalings with the masses
+    totals: ByBlock
+    merit: Scalar  # the penalties, plus the potentials paired with the marginals
+    size: Scalar  # of its terms
 
 
 def updated(
-    blocks: Blocks,
+    model: Model,
     old: Sequence[Stacked],
     new: Sequence[Stacked],
     cavities: Sequence[Stacked],
+    epsilons: ByBlock,
     log_total: Scalar,
 ) -> Updated:
     """An update's mass attains its penalty's conjugate, so the dual value needs no conjugates."""
-    shift, eps = finite_or(log_total), float(np.finfo(log_total.dtype).eps)
+    blocks, info = model.blocks, np.finfo(log_total.dtype)
+    shift = finite_or(log_total)
+    mass = jnp.exp(shift)
     weights, errors, masses, noise = [], [], [], []
-    for before, x, cavity in zip(old, new, cavities, strict=True):
-        weights.append(weight := jnp.exp((x + cavity - shift) / 2))
-        errors.append(jnp.abs(jnp.exp(before + cavity - shift) - weight**2).sum(1))
-        masses.append(jnp.exp(shift) * weight**2)
-        noise.append(4 * eps * (2 + jnp.abs(shift) + _magnitude(x, cavity)))
+    rows = zip(old, new, cavities, model.field.graph.fixed, blocks.bounds(), strict=True)
+    for before, x, cavity, fixed, (target, _) in rows:
+        weight = jnp.sqrt(target / mass) if fixed else jnp.exp((x + cavity - shift) / 2)
+        share = target / mass if fixed else weight**2
+        weights.append(weight)
+        gap = jnp.abs(jnp.exp(before + cavity - shift) - share)
+        errors.append(jnp.where(before == x, 0, gap).sum(1))
+        masses.append(mass * share)
+        noise.append(8 * float(info.eps) * (1 + jnp.abs(shift) + jnp.abs(finite_or(cavity))))
     masses = blocks.snapped(masses, noise)
-    pairings = [pairing(*pair) for pair in zip(new, masses, strict=True)]
-    return Updated(weights, errors, masses, blocks.values(masses), pairings)
+    terms = [
+        value + epsilon[:, None] * (jnp.maximum(x, -float(info.max) / 2) * m)
+        for value, epsilon, x, m in zip(blocks.values(masses), epsilons, new, masses, strict=True)
+    ]
+    merit, size = total([x.sum() for x in terms]), total([jnp.abs(x).sum() for x in terms])
+    return Updated(weights, errors, [m.sum(1) for m in masses], merit, size)
 
 
 def _magnitude(x: Array, cavity: Array) -> Array:
