@@ -43,7 +43,7 @@ def gmres(
         basis, columns, count = lax.while_loop(
             lambda s: (s[2] == 0) | (pays(s[1][0, 0]) & (s[2] <= depth)),
             extend,
-            (*zeros, jnp.int32(0)),
+            (zeros[0], zeros[1], jnp.int32(0)),
         )
         norm = columns[0, 0]
         # Dropping tiny singular values keeps the step out of the null space.

@@ -96,8 +96,10 @@ class NormProduct(AbstractSolver):
                 fits = exact
             earlier = (init._state, init.problem.epsilon, init.status) if fits else None
         method = Plain() if self.acceleration is None else Anderson()
-        results = _run(packed, method, options, earlier, self.counting, matches, steps)
-        return Solution(problem, *results, reader)
+        state, status, error, taken = _run(
+            packed, method, options, earlier, self.counting, matches, steps
+        )
+        return Solution(problem, state, status, error, taken, reader)
 
 
 def _structure(problem: Problem) -> Hashable:

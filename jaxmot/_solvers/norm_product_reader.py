@@ -101,7 +101,7 @@ def _beliefs(packed: Packed, counting: Given | None) -> Beliefs:
 
 @jax.jit
 def _tables(beliefs: Beliefs, z: Flat) -> list[Tables]:
-    return beliefs.tables(beliefs.split(z).current)
+    return beliefs.tables(beliefs.current(beliefs.split(z)))
 
 
 @jax.jit
@@ -146,7 +146,7 @@ def _root(beliefs: Beliefs, z: Flat) -> _Root:
     state, regions = beliefs.split(z), beliefs.regions
     survey = beliefs.survey(state)
     logs = beliefs.masked(survey.logs)
-    masses = [jnp.exp(x) for x in beliefs.tables(state.current)]
+    masses = [jnp.exp(x) for x in beliefs.tables(beliefs.current(state))]
     terms = [(jnp.exp(logs[size]) * r).sum() for size, r in survey.residuals.items()]
     terms.append(-regions.total_count * jnp.exp(logs[1][0, 0]))
     for stack, tables in zip(regions.stacks, masses, strict=True):

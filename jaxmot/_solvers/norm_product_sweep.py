@@ -113,8 +113,7 @@ def norm_weights(beliefs: Beliefs, logs: Banks) -> Flat:
     roots = {n: jnp.exp((x - finite_or(logsumexp(x, 1))[:, None]) / 2) for n, x in logs.items()}
     weights = []
     for stack, slots in zip(beliefs.regions.stacks, beliefs.gather(roots), strict=True):
-        counts = [np.where(own, stack.own[:, None], stack.links) for own in np.eye(len(slots))]
-        pairs = zip(counts, slots, strict=True)
+        pairs = [(stack.counts(t), x) for t, x in enumerate(slots)]
         weights.append([beliefs.constant(np.sqrt(c)[:, :, None]) * x[:, None] for c, x in pairs])
     return beliefs.join(State(weights, beliefs.by_block(roots), jnp.zeros_like(beliefs.epsilon)))
 

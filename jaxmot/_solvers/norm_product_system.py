@@ -16,6 +16,7 @@ from .._inference.machine import total
 from .._numerics.cg import checked
 from .._numerics.gmres import gmres
 from .._numerics.implicit import partial_jvp
+from .._numerics.logdomain import finite_or
 from .._numerics.options import Options
 from .dual import Dual
 from .linear import derivative_limits
@@ -57,9 +58,16 @@ class NormProductSystem(AbstractSystem):
 
     def scalings(self, z: Flat) -> Flat:
         """The log-scalings of the plan, for the engine."""
-        state = self.beliefs.split(z)
-        levels = self.beliefs.model.field.has_levels
-        return self.beliefs.scalings(state, lax.stop_gradient(state.level).round() if levels else 0)
+        beliefs, field, state = self.beliefs, self.beliefs.model.field, self.beliefs.split(z)
+        if not (field.has_levels and any(field.graph.fixed)):
+            return beliefs.scalings(state)
+        # The rounding of every factor adds up in the level, so the plan's own total sets it.
+        whole = lax.stop_gradient(state.level).round()
+        state = state._replace(level=state.level - whole)
+        excess = (
+            finite_or(field.log_total(beliefs.scalings(state, whole))) - beliefs.fixed_log_total
+        )
+        return beliefs.scalings(state._replace(level=state.level - excess), whole)
 
     def check(self, z: Flat) -> Check:
         regions = self.beliefs.regions
@@ -90,7 +98,7 @@ def _check_beliefs(beliefs: Beliefs, z: Flat) -> Check:
     pairs += [(x, x - survey.residuals[size]) for size, x in logs.items()]
     sizes = []
     for means, marginals, slots in zip(
-        beliefs.gather(logs), survey.marginals, state.current, strict=True
+        beliefs.gather(logs), survey.marginals, beliefs.current(state), strict=True
     ):
         for mean, marginal, message in zip(means, marginals, slots, strict=True):
             pairs.append((mean, jnp.where(mean == -jnp.inf, mean, marginal)))

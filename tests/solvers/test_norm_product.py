@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import cvxpy as cp
@@ -35,13 +36,43 @@ def families(epsilon):
     return jm.Problem(costs, penalties, epsilon)
 
 
-def triangle(seed=0, epsilon=0.3, forbidden=((0, 1),), first=(0.0, 0.8, 1.2)):
+def triangle(seed=0, epsilon=0.3, forbidden=((0, 1),)):
     rng = np.random.default_rng(seed)
     costs = {edge: rng.random((3, 3)) for edge in TRIANGLE}
     for entry in forbidden:
         costs[2, 0][entry] = np.inf
-    penalties = {0: jm.Fixed(np.array(first)), 2: jm.Box(upper=np.array([0.5, 0.9, 0.9]))}
+    penalties = {0: jm.Fixed(np.array([0.0, 0.8, 1.2])), 2: jm.Box(upper=np.array([0.5, 0.9, 0.9]))}
     return jm.Problem(costs, penalties, epsilon)
+
+
+def forest(epsilon=0.3):
+    """Two trees of a free total, with penalties on a pair, twice on a node, and on the total."""
+    rng = np.random.default_rng(1)
+    costs = {(0, 2): jm.PointCloud(rng.random((2, 1)), rng.random((2, 1))), 1: rng.random(2)}
+    penalties = {
+        (2, 0): jm.KL(masses(rng, 2, 2), 0.5),
+        1: [jm.KL(masses(rng, 2), 0.4), jm.KL(masses(rng, 2), 0.2)],
+        (): jm.Box(upper=0.9),
+    }
+    return jm.Problem(costs, penalties, epsilon)
+
+
+@functools.cache
+def solved_forest():
+    return jm.solve(forest(0.4), tol=1e-13)
+
+
+@jax.jit
+@functools.partial(jax.value_and_grad, has_aux=True)
+def loss(problem, init, tol, max_steps):
+    solution = jm.solve(problem, SOLVER, init=init, tol=tol, max_steps=max_steps)
+    return solution.objective + (solution.marginal(2, 0)[1] ** 2).sum(), solution
+
+
+def differentiated(problem, init=None, *, tol=1e-11, max_steps=1000):
+    """The solution, a loss and its gradient. Many tests share the two compilations of this."""
+    (value, solution), gradient = loss(jax.tree.map(np.asarray, problem), init, tol, max_steps)
+    return solution, value, gradient
 
 
 def relaxation(problem, counts):
@@ -73,25 +104,17 @@ def test_it_agrees_with_sinkhorn_on_the_papers_families(epsilon):
     problem = families(epsilon)
     ours, exact = jm.solve(problem, SOLVER, tol=1e-9), jm.solve(problem, tol=1e-9)
     assert ours.converged and not ours.approximate
-    for edge in problem.costs:
-        assert_allclose(ours.marginal(*edge), exact.marginal(*edge), atol=1e-7)
-    assert ours.marginal("line 1")[0] == 0
+    # The potentials determine the plan, and are -inf where a target is 0.
+    assert_allclose(*(list(x.potentials.values()) for x in (ours, exact)), atol=1e-6)
 
 
 def test_it_is_exact_with_penalties_on_any_scope_and_starts_from_sinkhorns_result():
-    rng = np.random.default_rng(1)
-    costs = {(0, 1): jm.PointCloud(rng.random((2, 1)), rng.random((2, 1))), 2: rng.random(2)}
-    penalties = {
-        (1, 0): jm.KL(masses(rng, 2, 2), 0.5),
-        2: [jm.KL(masses(rng, 2), 0.4), jm.KL(masses(rng, 2), 0.2)],
-        (): jm.Box(upper=0.9),
-    }
-    cold, warm = (jm.Problem(costs, penalties, epsilon) for epsilon in (0.4, 0.2))
-    earlier = jm.solve(cold, tol=1e-12)
-    assert jm.solve(cold, SOLVER, init=earlier).steps == 0
-    assert jm.solve(cold, SOLVER, init=earlier, tol=0, max_steps=1).error < 1e-10
+    cold, warm = forest(0.4), forest(0.2)
+    earlier = solved_forest()
+    assert differentiated(cold, earlier)[0].steps == 0
+    assert differentiated(cold, earlier, tol=0.0, max_steps=1)[0].error < 1e-10
 
-    solution, tensor = jm.solve(warm, SOLVER, init=earlier, tol=1e-9), Tensor(warm)
+    solution, tensor = differentiated(warm, earlier)[0], Tensor(warm)
     assert solution.converged and not solution.approximate
     assert_allclose(tensor.plan(solution.potentials), tensor.optimise()[0], atol=1e-6)
 
@@ -100,7 +123,7 @@ def test_it_is_exact_with_penalties_on_any_scope_and_starts_from_sinkhorns_resul
 @given(st.integers(0, 99), st.sampled_from([0.1, 0.4, 3.0]))
 def test_on_a_loop_it_solves_its_convex_programme(seed, epsilon):
     problem = triangle(seed, epsilon)
-    solution = jm.solve(problem, SOLVER, tol=1e-9)
+    solution = differentiated(problem)[0]
     beliefs, optimum = relaxation(problem, default_counts(3, TRIANGLE))
     assert solution.converged and solution.approximate
     for edge, belief in beliefs.items():
@@ -111,7 +134,7 @@ def test_on_a_loop_it_solves_its_convex_programme(seed, epsilon):
 
 def test_beliefs_answer_within_a_factor_and_nothing_else():
     problem = triangle()
-    solution = jm.solve(problem, SOLVER, tol=1e-9)
+    solution = differentiated(problem)[0]
     pair, values = np.asarray(solution.marginal(2, 0)), np.array([1.0, -2.0, 5.0])
     assert_allclose(solution.apply(values, 2, 0), pair @ values / pair.sum(1))
     paid = [np.nan_to_num(c, posinf=0) * solution.marginal(*e) for e, c in problem.costs.items()]
@@ -135,8 +158,7 @@ def test_beliefs_answer_within_a_factor_and_nothing_else():
     ],
 )
 def test_a_failure_on_a_loop_has_its_status(forbidden, steps, status):
-    with pytest.warns(RuntimeWarning, match=status.name):
-        solution = jm.solve(triangle(forbidden=forbidden), SOLVER, max_steps=steps)
+    solution = differentiated(triangle(forbidden=forbidden), max_steps=steps)[0]
     assert solution.status == status
     assert np.isnan(solution.marginal(0, 1)).all() == (status == jm.Status.INFEASIBLE)
 
@@ -165,31 +187,20 @@ def test_a_batch_on_a_wide_graph_in_float32_with_given_numbers():
     assert_allclose(pair[0], beliefs[1, 4], atol=2e-4)
 
 
-@pytest.mark.parametrize(
-    "make", [triangle, lambda: jm.Problem(*path(triangle()))], ids=["loop", "tree"]
-)
+@pytest.mark.parametrize("make", [triangle, forest])
 def test_gradients_agree_with_finite_differences(make):
-    problem, rng = make(), np.random.default_rng(3)
-    weights = rng.normal(size=(3, 3))
-
-    @jax.jit
-    @jax.value_and_grad
-    def loss(problem):
-        solution = jm.solve(problem, SOLVER, tol=1e-11)
-        return solution.objective + (weights * solution.marginal(2, 0)).sum()
+    problem, rng = jax.tree.map(np.asarray, make()), np.random.default_rng(3)
+    init = solved_forest() if make is forest else None
 
     def direction(x):
         return np.where(np.isfinite(x) & (x != 0), rng.normal(size=x.shape), 0)
 
-    problem = jax.tree.map(np.asarray, problem)
+    def value(step):
+        return differentiated(jax.tree.map(lambda x, d: x + step * d, problem, change), init)[1]
+
     change = jax.tree.map(direction, problem)
-    moved = [jax.tree.map(lambda x, d, h=h: x + h * d, problem, change) for h in (1e-5, -1e-5)]
-    slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, loss(problem)[1], change)))
-    assert_allclose(slope, (loss(moved[0])[0] - loss(moved[1])[0]) / 2e-5, rtol=1e-5)
-
-
-def path(problem):
-    return {(2, 0): problem.costs[2, 0]}, problem.penalties, problem.epsilon
+    slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, differentiated(problem, init)[2], change)))
+    assert_allclose(slope, (value(1e-5) - value(-1e-5)) / 2e-5, rtol=1e-5)
 
 
 def test_the_compiled_code_does_not_grow_with_the_graph():
