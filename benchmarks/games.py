@@ -8,8 +8,7 @@ import numpy as np
 import jaxmot as jm
 from examples.species_game import centres, game
 
-from .harness import Row, Timing, measure, once, workload
-from .variable_mass import peak_gigabytes
+from .harness import Row, Timing, measure, once, peak_gigabytes, workload
 
 SIDE, TIMES, SPECIES = 100, 40, 4
 PLAIN = jm.Sinkhorn(acceleration=None)

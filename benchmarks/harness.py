@@ -4,7 +4,9 @@ A workload is a function that yields `Row`s, registered with `@workload(number)`
 """
 
 import dataclasses
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -95,6 +97,11 @@ def measure(fn: Callable[[], Any], *, compiles: bool = True) -> Timing:
         times.append(once(fn)[0])
     seconds = statistics.median(times)
     return Timing(seconds, max(0.0, first - seconds) if compiles else 0.0, result)
+
+
+def peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def colours(photograph: str, count: int, seed: int = 0) -> np.ndarray:

@@ -1,8 +1,6 @@
 """Variable-mass transport beside an interior-point solver of its quadratic programme."""
 
-import resource
 import statistics
-import sys
 from collections.abc import Iterator
 
 import cvxpy as cp
@@ -10,7 +8,7 @@ import numpy as np
 
 import jaxmot as jm
 
-from .harness import Row, Timing, measure, once, workload
+from .harness import Row, Timing, measure, once, peak_gigabytes, workload
 
 ACCURACY = 1e-4
 
@@ -51,11 +49,6 @@ def clarabel(cost: np.ndarray) -> tuple[float, float]:
         if abs(reached / value - 1) <= ACCURACY:
             break
     return value, statistics.median([seconds, solve(tol)[1], solve(tol)[1]])
-
-
-def peak_gigabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 @workload(13)
