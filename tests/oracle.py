@@ -3,6 +3,7 @@
 import warnings
 
 import cvxpy as cp
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -98,6 +99,11 @@ def minimise(value, constraints):
     return programme.value
 
 
+@jax.jit
+def _entries(cost, epsilon):
+    return cost.matrix(epsilon)
+
+
 def matrix(cost, epsilon):
     """The entries of a cost, from its parameters."""
     if isinstance(cost, jm.Grid):
@@ -105,7 +111,8 @@ def matrix(cost, epsilon):
         x = x.reshape(-1, len(cost.axes)).astype(float)
         return float(cost.scale) * ((x[:, None] - x[None]) ** 2).sum(2)
     if isinstance(cost, jm.AbstractCost):
-        return np.asarray(cost.matrix(np.asarray(epsilon, np.float64)), float)
+        wide = jax.tree.map(lambda x: np.asarray(x, float) if x.dtype.kind == "f" else x, cost)
+        return np.asarray(_entries(wide, epsilon))
     return np.asarray(cost, float)
 
 
