@@ -62,16 +62,14 @@ def squared_diameter(x: Points, y: Points) -> Scalar:
     return jnp.sum(jnp.maximum(x.max(0) - y.min(0), y.max(0) - x.min(0)) ** 2)
 
 
-def through_basis(
-    targets: Float[Array, "basis n"],
-    sources: Float[Array, "basis m"],
-    vectors: Float[Array, "batch m"],
-    weigh: Callable[[Array], Array] = lambda sums: sums,
-) -> Float[Array, "batch n"]:
-    """`weigh(vectors @ sources.T) @ targets`. A single vector is much faster without its axis."""
-    if vectors.shape[0] > 1:
-        return dot(weigh(dot(vectors, sources.T)), targets)
-    return dot(weigh(dot(sources, vectors[0])[None])[0], targets)[None]
+def onto_basis(basis: Float[Array, "k m"], vectors: Float[Array, "batch m"]) -> Array:
+    """`vectors @ basis.T`. Here and below, a single vector is much faster without its axis."""
+    return dot(vectors, basis.T) if vectors.shape[0] > 1 else dot(basis, vectors[0])[None]
+
+
+def from_basis(basis: Float[Array, "k n"], weights: Float[Array, "batch k"]) -> Array:
+    """`weights @ basis`."""
+    return dot(weights, basis) if weights.shape[0] > 1 else dot(weights[0], basis)[None]
 
 
 def sum_chunks(

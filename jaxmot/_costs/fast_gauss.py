@@ -1,5 +1,6 @@
 """The squared distance between scattered points, summed by a positive quadrature."""
 
+import copy
 import math
 from typing import Any, Literal
 
@@ -76,8 +77,8 @@ class FastGauss(AbstractCost):
     y: Points
     scale: Scalar
     tol: float = eqx.field(static=True)
-    # The widths that the grid covers, in units of `sqrt(epsilon / (2 scale))`.
-    _widths: tuple[float, ...] = eqx.field(static=True)
+    # The widths that each cloud may have, in units of `sqrt(epsilon / (2 scale))`.
+    _spans: tuple[tuple[float, ...], ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -95,10 +96,15 @@ class FastGauss(AbstractCost):
         factor = 1.0 if is_traced(self.scale) else float(self.scale)
         sharpness = 2 * factor / as_setting(min_epsilon, "min_epsilon")
         # Bad points and scales are named by `_conditions`.
-        widths = _extent(self.x, self.y, extent) * np.sqrt(np.abs(sharpness))
+        widths = _extents(self.x, self.y, extent) * np.sqrt(np.abs(sharpness))
         widths = np.maximum(np.nan_to_num(widths, posinf=0), 4)
         # Rounded up, so that similar clouds give one structure and share compiled code.
-        self._widths = tuple(2 ** (math.ceil(8 * math.log2(width)) / 8) for width in widths)
+        self._spans = tuple(map(tuple, (2 ** (np.ceil(8 * np.log2(widths)) / 8)).tolist()))
+
+    @property
+    def _widths(self) -> tuple[float, ...]:
+        """The box that holds the midpoints of the centred clouds, which the grid covers."""
+        return tuple((first + second) / 2 for first, second in zip(*self._spans, strict=True))
 
     @property
     def shapes(self) -> tuple[Shape, ...]:
@@ -153,6 +159,19 @@ class FastGauss(AbstractCost):
             return Dense(self.matrix(epsilon))._kernel(epsilon, guide)
         return self._gaussian(epsilon).prepared()
 
+    @property
+    def _may_forbid(self) -> bool:
+        return False
+
+    def _self_costs(self) -> "tuple[FastGauss, FastGauss]":
+        def within(points: Points, span: tuple[float, ...]) -> FastGauss:
+            cost = copy.copy(self)
+            for name, value in {"x": points, "y": points, "_spans": (span, span)}.items():
+                object.__setattr__(cost, name, value)  # `tree_at` cannot set a static field
+            return cost
+
+        return within(self.x, self._spans[0]), within(self.y, self._spans[1])
+
     def _relative_error(self, epsilon: Scalar) -> Scalar:
         tol = self._rule(epsilon.dtype).tol
         return jnp.where(self._fits(epsilon), tol, jnp.inf).astype(epsilon.dtype)
@@ -170,8 +189,8 @@ class FastGauss(AbstractCost):
         return PointCloud(self.x, self.y, scale=self.scale)._log_slices(states, axis, epsilon)
 
 
-def _extent(x: Points, y: Points, extent: Any) -> np.ndarray:
-    """The widths of the box that holds the midpoints of the centred clouds."""
+def _extents(x: Points, y: Points, extent: Any) -> np.ndarray:
+    """The widths of each cloud, as an array `(2, dimension)`."""
     if extent is None and is_traced((x, y)):
         raise ValueError(
             "FastGauss cannot measure traced points. Pass extent=, a bound on max - min of each "
@@ -181,14 +200,14 @@ def _extent(x: Points, y: Points, extent: Any) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         measured = [np.ptp(np.asarray(p, float), axis=0) for p in (x, y) if not is_traced(p)]
     if given is None:
-        return np.mean(measured, 0)
+        return np.stack(measured)
     for widths in measured:
         if (widths > given * (1 + 1e-6)).any():
             raise ValueError(
                 f"The points of FastGauss span {widths}, which exceeds extent={extent!r}. "
                 "Pass a larger extent."
             )
-    return given
+    return np.stack([given, given])
 
 
 def _times(rule: Rule, n: int, m: int, batch: int) -> dict[_Method, float]:
@@ -215,7 +234,8 @@ class _Gaussian(AbstractKernel):
     def method(self, batch: int, *, fallback: bool = False) -> _Method:
         """The best way to sum, or the best for the few sums that underflow on the grid."""
         times = _times(self.rule, self.points[0].shape[0], self.points[1].shape[0], batch)
-        # Tiles take seconds to compile, which their products must repay.
+        # The products must repay what takes longer to compile: seconds, for tiles.
+        times["log_grid"] += 5e7
         times["tiles"] += 1e9 if fallback else 5e7
         if fallback:
             del times["grid"]

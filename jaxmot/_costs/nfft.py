@@ -22,8 +22,9 @@ from .euclidean import (
     as_low_dimensional,
     as_setting,
     box,
+    from_basis,
+    onto_basis,
     squared_diameter,
-    through_basis,
 )
 from .fourier import Period
 from .point_cloud import PointCloud
@@ -169,7 +170,7 @@ class NFFT(AbstractCost):
 
     def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
         series, modes = self._series(epsilon), self._period.modes
-        if len(modes) > 1 or modes[0] > 256 or modes[0] * sum(self._sizes) > STORED_ENTRIES:
+        if len(modes) > 1 or max(modes) > 256 or max(modes) * sum(self._sizes) > STORED_ENTRIES:
             return series
         # A few modes on a line multiply faster as stored matrices than through FFTs.
         waves = tuple(fourier.waves(self._period, angles).T for angles in series.angles)
@@ -209,6 +210,17 @@ class NFFT(AbstractCost):
     def _has_exact_path(self) -> bool:
         return False
 
+    @property
+    def _may_forbid(self) -> bool:
+        return False
+
+    def _self_costs(self) -> "tuple[NFFT, NFFT]":
+        first, second = self._cloud._self_costs()
+        return self._on(first), self._on(second)
+
+    def _on(self, cloud: PointCloud) -> "NFFT":
+        return eqx.tree_at(lambda cost: cost._cloud, self, cloud)
+
     def _relative_error(self, epsilon: Scalar) -> Scalar:
         # No sum is more accurate than this. How much less, the kernel's bounds show.
         error = self._series(epsilon).error
@@ -223,7 +235,7 @@ class NFFT(AbstractCost):
         return jnp.maximum(cloud.scale, 0) * largest
 
     def _scaled(self, factor: Scalar) -> "NFFT":
-        return eqx.tree_at(lambda cost: cost._cloud, self, self._cloud._scaled(factor))
+        return self._on(self._cloud._scaled(factor))
 
     def _log_slices(self, states: tuple[Array, ...], axis: int, epsilon: Scalar) -> Array:
         return self._cloud._log_slices(states, axis, epsilon)
@@ -252,8 +264,11 @@ class _Series(AbstractKernel):
         ends = self.waves or self.angles
         targets, sources = ends[transpose], ends[not transpose]
         if self.waves:
-            sums = through_basis(targets, sources, vectors, lambda x: fourier.weighted(spectrum, x))
+            moments = onto_basis(sources, vectors)
+            sums = from_basis(targets, fourier.weighted(spectrum, moments))
+            total = moments[:, :1]  # the first wave is constant
         else:
             sums = fourier.product(self.period, spectrum, targets, sources, vectors)
-        floor = self.error * lax.stop_gradient(vectors).sum(1, keepdims=True)
+            total = vectors.sum(1, keepdims=True)
+        floor = self.error * lax.stop_gradient(total)
         return bounded_log(sums, floor, side) + top + self.tilts[transpose]

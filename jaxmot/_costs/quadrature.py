@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.arrays import dot
 from .._numerics.logdomain import map_blocks
-from .euclidean import sum_chunks, through_basis
+from .euclidean import from_basis, onto_basis, sum_chunks
 from .points import Points
 
 # Entries of the temporaries for one chunk of points, and of the grids for one block of vectors.
@@ -108,7 +108,7 @@ def product(rule: Rule, targets: Array, sources: Array, vectors: Array, stored: 
     Targets and sources are points or, if `stored`, what `store` made of them.
     """
     if stored and len(rule.sides) == 1:
-        return through_basis(targets, sources, vectors)
+        return from_basis(targets, onto_basis(sources, vectors))
     nodes = math.prod(rule.sides)
 
     def factors(rows: Array) -> list[Array]:

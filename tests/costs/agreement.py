@@ -73,5 +73,5 @@ def assert_derivatives(build, matrix, parameters, values, epsilon, tol):
 
 def summing_by(method):
     """Make FastGauss treat a few points as it would treat many."""
-    times = {"direct": 2.0, "grid": 2.0, "log_grid": 1.0, "tiles": 2.0, method: -np.inf}
+    times = {"direct": 1e9, "grid": 2.0, "log_grid": 1.0, "tiles": 2.0, method: -np.inf}
     return mock.patch.object(fast_gauss, "_times", lambda *_: dict(times))
