@@ -1,8 +1,6 @@
 """Workloads 8 to 10: fast summation on trees and cycles."""
 
 import dataclasses
-import resource
-import sys
 from collections.abc import Callable, Iterator
 
 import jax
@@ -11,7 +9,7 @@ import numpy as np
 
 import jaxmot as jm
 
-from .harness import Row, Timing, measure, once, workload
+from .harness import Row, Timing, measure, once, peak_gigabytes, workload
 
 
 def uniform_problem(clouds: np.ndarray, edges: list, cost: Callable, epsilon: float) -> jm.Problem:
@@ -74,11 +72,6 @@ def sampled_error(solution: jm.Solution, clouds: np.ndarray, epsilon: float) -> 
     left, right = (direct_sums(clouds[1, :200], clouds[k], scalings[k], epsilon) for k in (0, 2))
     errors = np.abs(clouds.shape[1] * left * scalings[1][:200] * right - 1)
     return errors.mean(), 2 * errors.std() / 200**0.5
-
-
-def peak_gigabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 @workload(9)
