@@ -106,7 +106,7 @@ def images() -> Iterator[Row]:
         {"POT": partial(pot, steps)}, lambda found: np.abs(found - optimum).sum() < 1e-4
     )
     gap = np.abs(pot(steps) - optimum).sum()
-    note = f"{ours.result[2]} steps against {steps}; {allowed:.0e} and {gap:.0e} from the optimum in L1"
+    note = f"{ours.result[2]} steps against {steps}; L1 errors {allowed:.0e} and {gap:.0e}"
     label = "Pairwise barycenter of four 128 x 128 images"
     yield Row(f"{label}, epsilon 0.002", ours, *beside, 10, holds=bool(ours.result[1]), note=note)
     sharp = measure(partial(run, jnp.asarray(measures), 4e-4, 1e-6), compiles=False)

@@ -49,7 +49,7 @@ class Schedule:
     ) -> list[Table]:
         """The tables that meet at a vertex: its own, and the messages of its neighbours."""
         tables = []
-        if own and vertex.term in self._registers:
+        if own and vertex.term is not None and vertex.term in self._registers:
             tables.append(Table(self._registers[vertex.term], vertex.scope))
         for other in vertex.separators:
             if other is not without:

@@ -280,11 +280,11 @@ def _solve_pairwise(
             )
         earlier = (found.state, found.problem.epsilon, init.status)
     packed, steps = pack(problem, request.memory_limit, exact=False), request.unrolled_steps
-    state, centre, joined, *ending = _run(
+    state, centre, joined, status, error, count = _run(
         packed, weights, solver._method(), request.options, earlier, mirror_of, steps
     )
     solution = Solution(
-        glued, joined, *ending, _GluedReader(request.memory_limit, steps is not None)
+        glued, joined, status, error, count, _GluedReader(request.memory_limit, steps is not None)
     )
     result = Barycenter(
         solution, _Weighted(problem, jnp.asarray(weights), state, centre, mirror_of)

@@ -78,9 +78,8 @@ def colour_transfer(
     solution = supervised(a, b, cost, epsilon=epsilon, gamma=gamma, **solve_options(options))
     arrival = solution.apply(y, 0, 1).astype(x.dtype)
     moved = solution.marginal(0).astype(x.dtype) / jnp.where(a > 0, a, 1)
-    return ColourTransfer(
-        source + (moved[:, None] * (arrival - x))[labels].reshape(source.shape), solution
-    )
+    shifts = (moved[:, None] * (arrival - x))[labels].reshape(source.shape)
+    return ColourTransfer(image=source + shifts, solution=solution)
 
 
 def _as_image(image: Any, name: str) -> Array:

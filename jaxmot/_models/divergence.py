@@ -107,10 +107,9 @@ def divergence(
 def _references(problem: Problem) -> dict[int, Array]:
     """Costs that make the entropy relative to the targets. The terms in the totals then cancel."""
     with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
-        return {
-            node: scale_cost(
-                -safe_log(jnp.broadcast_to(p.target, problem.shapes[node])), problem.epsilon
-            )  # pyright: ignore
-            for node, p in problem.penalties.items()
-            if type(p) in (Fixed, KL, L1, Shortfall)
-        }
+        costs = {}
+        for node in (0, 1):
+            if isinstance(penalty := problem.penalties.get(node), Fixed | KL | L1 | Shortfall):
+                target = jnp.broadcast_to(penalty.target, problem.shapes[node])
+                costs[node] = scale_cost(-safe_log(target), problem.epsilon)
+        return costs

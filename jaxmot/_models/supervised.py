@@ -93,7 +93,7 @@ class _Round(NamedTuple):
     gamma: Scalar
     solution: Solution  # without its problem
     proven: Bool[Array, ""]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 @eqx.filter_jit
@@ -103,7 +103,7 @@ def _search(problem: Problem, solver: AbstractSolver, *keywords: Any) -> tuple[S
     trial = request._replace(unrolled_steps=None, init=lax.stop_gradient(request.init))
     model = build(pack(frozen, request.memory_limit, exact=False))
     cost, epsilon = model.field.costs[0].members, model.field.epsilon
-    masses = [row for _, upper in model.blocks.bounds() for row in upper]
+    a, b = (row for _, upper in model.blocks.bounds() for row in upper)
     slack = 4 * jnp.maximum(
         request.options.tol, jnp.where(request.options.tol > 0, 0, default_tol(epsilon.dtype))
     )
@@ -114,19 +114,19 @@ def _search(problem: Problem, solver: AbstractSolver, *keywords: Any) -> tuple[S
     def attempt(last: _Round) -> _Round:
         solution = solver._solve(_priced(frozen, 4 * last.gamma), trial)
         potential, moved = solution.potentials[0].ravel(), solution.marginal()
-        proven = _least_cut(cost, *masses, potential, epsilon) <= moved * (1 + slack)
+        proven = _least_cut(cost, a, b, potential, epsilon) <= moved * (1 + slack)
         solution = dataclasses.replace(solution, steps=solution.steps + last.solution.steps)
-        return _Round(4 * last.gamma, bare(solution), proven, last.count + 1)
+        return _Round(4 * last.gamma, bare(solution), proven, last.number + 1)
 
     def unfinished(last: _Round) -> Array:
         return (
             has_status(last.solution.status, Status.CONVERGED)
             & ~last.proven
-            & (last.count < _ROUNDS)
+            & (last.number < _ROUNDS)
         )
 
     # At this price no direct route is too dear, and the entropy holds back no mass.
-    largest = finite_or(safe_log(jnp.concatenate(masses).max()))
+    largest = finite_or(safe_log(jnp.concatenate([a, b]).max()))
     first = jnp.maximum(finite_or(cost._ceiling(epsilon)), 0) + epsilon * (
         20 + jnp.maximum(largest, 0)
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.core import eval_jaxpr
 from jaxtyping import Array
 
 from .arrays import is_traced
@@ -39,7 +40,7 @@ class Function(eqx.Module):
             # The caller may have cast the leaves since, and a jaxpr is fixed in its dtypes.
             consts = [c.astype(t) for c, t in zip(consts, const_types, strict=True)]
             inputs = [x.astype(t) for x, t in zip((*arrays, *args), types, strict=True)]
-            return jax.core.eval_jaxpr(jaxpr, consts, *inputs)[0].astype(args[0].dtype)
+            return eval_jaxpr(jaxpr, consts, *inputs)[0].astype(args[0].dtype)
 
         consts = [jax.numpy.asarray(c) for c in traced.consts]
         const_types = [c.dtype for c in consts]

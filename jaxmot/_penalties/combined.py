@@ -57,9 +57,8 @@ def blocks(penalties: Sequence[AbstractPenalty]) -> list[AbstractPenalty]:
     """
     boxes = tuple(p for p in penalties if type(p) is Box)
     fixed = [p for p in penalties if type(p) is Fixed]
-    rest = [p for p in penalties if type(p) not in (Box, Fixed)]
-    if boxes and not rest:
-        rest, boxes = [boxes[0]], boxes[1:]
+    rest: list[AbstractPenalty] = [p for p in penalties if type(p) not in (Box, Fixed)]
     if boxes:
-        rest[0] = _Boxed(rest[0], boxes)
+        first, boxes = (rest.pop(0), boxes) if rest else (boxes[0], boxes[1:])
+        rest.insert(0, _Boxed(first, boxes) if boxes else first)
     return [*rest, *fixed]

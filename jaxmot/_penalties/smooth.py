@@ -28,6 +28,12 @@ def _mass(x: Array) -> Array:
     return jnp.exp(clamp(x, 0.9 * float(np.log(info.tiny)), 0.9 * float(np.log(info.max))))
 
 
+def _weighted(weight: Array, values: Array) -> Array:
+    """A zero weight gives zero, also where a free entry's mass makes the value overflow."""
+    weight = like(weight, values)
+    return weight * jnp.where((weight == 0) & (values == jnp.inf), 0, values)
+
+
 def _solve_with_slope(
     slope: Callable[[Any, Array], Array], parameters: Any, log_mass: Array
 ) -> Array:
@@ -67,7 +73,7 @@ class Quadratic(AbstractPenalty):
         self.weight = as_array(weight, "the weight of Quadratic")
 
     def value(self, marginal: Marginal) -> Marginal:
-        return like(self.weight, marginal) * (marginal - like(self.target, marginal)) ** 2
+        return _weighted(self.weight, (marginal - like(self.target, marginal)) ** 2)
 
     def log_prox(self, log_mass: Marginal, epsilon: Scalar) -> Marginal:
         return self._prox(log_mass, epsilon, *self._logs())
@@ -117,7 +123,7 @@ class Power(AbstractPenalty):
     def value(self, marginal: Marginal) -> Marginal:
         distance = jnp.abs(marginal - like(self.target, marginal))
         power = jnp.where(distance == 0, 1, distance) ** like(self.p, marginal)
-        return like(self.weight, marginal) * jnp.where(distance == 0, 0, power)
+        return _weighted(self.weight, jnp.where(distance == 0, 0, power))
 
     def log_prox(self, log_mass: Marginal, epsilon: Scalar) -> Marginal:
         def slope(parameters: tuple, m: Array) -> Array:

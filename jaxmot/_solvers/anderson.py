@@ -61,7 +61,7 @@ class _Memory(NamedTuple):
     changes: Float[Array, "memory n"]  # differences of their weighted residuals
     gram: Float[Array, "memory memory"]  # of the changes; a zero diagonal marks an unused row
     overlaps: Float[Array, "memory"]  # of the changes with the residual
-    count: Int[Array, ""]
+    stored: Int[Array, ""]
 
 
 class Anderson(AbstractMethod):
@@ -87,7 +87,7 @@ class Anderson(AbstractMethod):
         kept = memory.plain | memory.best.yields_to(sweep, norm)
         usable = kept & jnp.isfinite(norm + memory.best.norm)
 
-        slot = memory.count % len(memory.gram)
+        slot = memory.stored % len(memory.gram)
         move = jnp.where(usable, _difference(system, sweep.z, z), 0)
         change = jnp.where(usable, residual - memory.residual, 0)
         moves = lax.dynamic_update_index_in_dim(memory.moves, move, slot, 0)
@@ -114,7 +114,7 @@ class Anderson(AbstractMethod):
             system.unread.indices(len(z))[:2],
         )
         trial = z + jnp.concatenate([step[:start], jnp.zeros(stop - start, z.dtype), step[start:]])
-        count = memory.count + usable.astype(jnp.int32)
+        count = memory.stored + usable.astype(jnp.int32)
         history = (moves, changes, gram, overlaps, count)
         memory = _Memory(trial, plain, kept, reach, best, residual, *history)
         return Iterate(z, best.error, x.steps + 1, memory)

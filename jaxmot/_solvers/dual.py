@@ -1,6 +1,7 @@
 """The dual of a `Problem`: its sweep, its error, and its proof of infeasibility."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -92,7 +93,7 @@ class Dual(AbstractLinearisable):
     def sweep(self, z: Flat, *, reversible: bool = False) -> Sweep:
         field, blocks, epsilon = self.field, self.model.blocks, self.epsilon
         new, cavities = field.sweep(
-            z, lambda *where: blocks.update(*where, epsilon), reversible=reversible
+            z, functools.partial(blocks.update, epsilon=epsilon), reversible=reversible
         )
         scalings = field.split(new)
         first, last = (field.graph.blocks[field.plan.order[k]] for k in (0, -1))

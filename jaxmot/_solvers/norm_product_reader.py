@@ -22,7 +22,7 @@ from .._numerics.implicit import stationary
 from .._numerics.logdomain import finite_or
 from .._numerics.status import spoil
 from .norm_product_sweep import sweep
-from .reader import _potentials
+from .reader import read_potentials
 from .solution import AbstractReader, Solution, remembered
 
 
@@ -79,7 +79,7 @@ class BeliefReader(AbstractReader):
     def potentials(self, solution: Solution) -> dict[Scope, Array]:
         packed = self._packed(solution)
         stored = _scalings(*self._opened(solution)[:2])
-        groups = [list(group) for group in _potentials(packed, stored, solution.status)]
+        groups = [list(group) for group in read_potentials(packed, stored, solution.status)]
         found: dict[Scope, Array] = {}
         for scope, group, row in packed.graph.blocks:
             found[scope] = (

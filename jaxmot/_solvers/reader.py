@@ -71,7 +71,7 @@ class ExactReader(AbstractReader):
 
     def potentials(self, solution: Solution) -> dict[Scope, Array]:
         packed, stored, status = self._parts(solution)
-        groups = [list(group) for group in _potentials(packed, stored, status)]
+        groups = [list(group) for group in read_potentials(packed, stored, status)]
         found: dict[Scope, list[Array]] = {}
         for scope, group, row in packed.graph.blocks:
             found.setdefault(scope, []).append(groups[group][row])
@@ -186,7 +186,7 @@ def _duality_gap(packed: Packed, stored: Flat, status: Array) -> Scalar:
 
 
 @jax.jit
-def _potentials(packed: Packed, stored: Flat, status: Array) -> list[Stacked]:
+def read_potentials(packed: Packed, stored: Flat, status: Array) -> list[Stacked]:
     model, z = _opened(packed, stored)
     epsilon, mass = model.field.epsilon, model.fixed_total
     scalings = model.field.split(z)

@@ -77,7 +77,8 @@ def bracket(bound: Callable[[Scalar], T], dtype: np.dtype, *, is_exact: bool) ->
     """`bound(-1)` and `bound(1)`, compiled once."""
     sides = jnp.array([-1, 1], dtype)
     if is_exact:
-        return (bound(sides[1]),) * 2
+        exact = bound(sides[1])
+        return exact, exact
     both = lax.map(bound, sides)
     return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
 
@@ -99,7 +100,8 @@ def compare(
         sizes.append((_magnitude(x, c_high) * jnp.exp(x + c_high - shift)).sum(1))
         starved.append(((c_high == -jnp.inf) & (asked_high > -jnp.inf)).any(1))
     error = largest(errors)
-    overflows = (log_total > float(np.log(info.max)) - 1) & (error < 0.1)
+    # The margin is for the objective, which multiplies the mass by its logarithm and by epsilon.
+    overflows = (log_total > float(np.log(info.max)) - 12) & (error < 0.1)
     return Check(
         error,
         jnp.zeros_like(error) if low is high else largest(leaks),

@@ -123,8 +123,9 @@ def solve_exactly(problem: Problem, method: AbstractMethod, request: Request) ->
     steps = request.unrolled_steps
     if type(method) is Anderson and steps is None and len(packed.graph.blocks) >= _MANY_BLOCKS:
         method = Hybrid()
-    results = _run(packed, method, request.options, earlier, matches, steps)
-    return Solution(problem, *results, ExactReader(request.memory_limit, steps is not None))
+    state, status, error, count = _run(packed, method, request.options, earlier, matches, steps)
+    reader = ExactReader(request.memory_limit, steps is not None)
+    return Solution(problem, state, status, error, count, reader)
 
 
 def warm_start(z: Flat, epsilon: Any, status: Array, dtype: Any) -> Warm:
