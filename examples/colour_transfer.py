@@ -1,0 +1,37 @@
+"""Colour transfer between photographs, with a limit on how far a colour may move."""
+
+import argparse
+
+import matplotlib.pyplot as plt
+import numpy as np
+import skimage.data
+
+import jaxmot as jm
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="few pixels and colours")
+    parser.add_argument("--output", default="colour_transfer.png")
+    args = parser.parse_args(argv)
+    stride, colours = (20, 8) if args.small else (2, 256)
+    source, target = (x[::stride, ::stride] for x in (skimage.data.coffee(), skimage.data.rocket()))
+
+    panels = {"source": source, "target": target}
+    for reach in (0.2, 0.35, 0.5, np.inf):
+        result = jm.colour_transfer(source, target, epsilon=5e-3, cutoff=reach**2, colours=colours)
+        title = f"reach {reach}: {result.solution.marginal():.0%} of the mass moves"
+        print(f"{title}, converged {result.converged}")
+        panels[title] = np.clip(result.image, 0, 1)
+
+    figure, axes = plt.subplots(2, 3, figsize=(10, 5), layout="constrained")
+    for panel, (title, image) in zip(axes.flat, panels.items(), strict=True):
+        panel.imshow(image)
+        panel.set_title(title, fontsize=10)
+        panel.set_axis_off()
+    figure.savefig(args.output, dpi=90)
+    plt.close(figure)
+
+
+if __name__ == "__main__":
+    main()
