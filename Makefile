@@ -2,11 +2,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: test demo bench docs lint
+.PHONY: test test-docs demo bench docs lint
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+	$(PYTEST) $(TESTS)
+
+test-docs: $(VENV)/.has-test
+	$(PYTEST) tests/manual.py
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/palette.py $(IMAGES)
@@ -25,6 +29,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+.PRECIOUS: $(VENV)/.has-%
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	touch $@

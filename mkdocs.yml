@@ -1,0 +1,46 @@
+site_name: jaxmot
+site_description: Multi-marginal optimal transport on graphs, in JAX
+theme:
+  name: material
+  font: false
+nav:
+  - A first solve: index.md
+  - concepts.md
+  - costs.md
+  - solvers.md
+  - derivatives.md
+  - failure.md
+  - Models:
+      - barycenters.md
+      - populations.md
+      - variable-mass.md
+      - norm-product.md
+  - scale-out.md
+  - gallery.md
+  - migrating.md
+  - papers.md
+  - performance.md
+  - api.md
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false
