@@ -16,7 +16,7 @@ from examples.palette import BINS, EPSILON, PHOTOGRAPHS, average, histogram
 from examples.shape_barycenters import shapes
 
 from .harness import Row, Timing, measure, once, workload
-from .peers import compiled, fastest
+from .peers import compiled
 
 
 def smooth(kernel, x):
@@ -68,13 +68,12 @@ def palettes() -> Iterator[Row]:
     )
 
     single = jnp.asarray(measures, jnp.float32)
-    seconds, executable = once(lambda: run.lower(single).compile())
-    narrow = measure(partial(executable, single), compiles=False)
-    found, converged, steps = narrow.result
+    compiling, executable = once(lambda: run.lower(single).compile())
+    seconds, (found, converged, steps) = once(partial(executable, single))
     gap = float(np.abs(np.asarray(found) - np.asarray(plain.result[0])).sum())
-    note = f"{steps} steps; {gap:.0e} from float64 in L1"
+    note = f"one run; {steps} steps; {gap:.0e} from float64 in L1"
     yield Row(
-        f"{label}, float32", Timing(narrow.seconds, seconds, None), holds=bool(converged), note=note
+        f"{label}, float32", Timing(seconds, compiling, None), holds=bool(converged), note=note
     )
 
 
@@ -102,17 +101,11 @@ def images() -> Iterator[Row]:
         warnings.simplefilter("ignore")
         errors = [np.abs(pot(n) - optimum).sum() for n in (steps, 2 * steps)]
     steps = int(steps * (1 + np.log(allowed / errors[0]) / np.log(errors[1] / errors[0])))
-    beside = fastest(
-        {"POT": partial(pot, steps)}, lambda found: np.abs(found - optimum).sum() < 1e-4
-    )
-    gap = np.abs(pot(steps) - optimum).sum()
+    peer = measure(partial(pot, steps), compiles=False)
+    beside, gap = ("POT", peer.seconds), np.abs(peer.result - optimum).sum()
     note = f"{ours.result[2]} steps against {steps}; L1 errors {allowed:.0e} and {gap:.0e}"
     label = "Pairwise barycenter of four 128 x 128 images"
     yield Row(f"{label}, epsilon 0.002", ours, *beside, 10, holds=bool(ours.result[1]), note=note)
-    sharp = measure(partial(run, jnp.asarray(measures), 4e-4, 1e-6), compiles=False)
-    yield Row(
-        f"{label}, epsilon 0.0004",
-        sharp,
-        holds=bool(sharp.result[1]),
-        note=f"{sharp.result[2]} steps",
-    )
+    seconds, (_, converged, steps) = once(partial(run, jnp.asarray(measures), 4e-4, 1e-6))
+    sharp, note = Timing(seconds, 0, None), f"one run; {steps} steps"
+    yield Row(f"{label}, epsilon 0.0004", sharp, holds=bool(converged), note=note)

@@ -68,9 +68,9 @@ def stiff() -> Iterator[Row]:
     problem, compiling = problem_of(1000.0)
     seconds, solution = once(lambda: jm.solve(problem))
     # Plain sweeps may need hours, so they stop somewhat beyond the time that meets the target.
-    pace = measure(lambda: jm.solve(problem, PLAIN, tol=0, max_steps=10)).seconds / 10
+    pace = per_sweep(problem, PLAIN).seconds
     while True:
-        limit = int(1.3 * target * seconds / pace) + 1
+        limit = int(1.1 * target * seconds / pace) + 1
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
             plain_seconds, plain = once(lambda n=limit: jm.solve(problem, PLAIN, max_steps=n))

@@ -68,7 +68,7 @@ class Anderson(AbstractMethod):
     def init(self, system: AbstractSystem, z: Flat) -> _Memory:
         zeros = jnp.zeros_like(_read(system, z))
         # A long memory pays while it is cheap beside a sweep.
-        size = 20 if zeros.size <= 2**16 else 10 if zeros.size <= 2**21 else 6
+        size = 20 if zeros.size <= 2**16 else 10 if zeros.size <= 2**20 else 6
         history, gram = jnp.zeros((size, zeros.size), z.dtype), jnp.zeros((size, size), z.dtype)
         state = (
             z,

@@ -1,6 +1,7 @@
 """Damped semismooth Newton steps. The sweep that follows a step judges it."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,10 +10,12 @@ from jaxtyping import Array, Bool, Int
 from .._costs.base import Scalar
 from .._inference.blocks import scaling
 from .._inference.field import Flat
-from .._numerics.arrays import any_member, select
+from .._numerics.arrays import select
 from .anderson import Anderson, Best, weighted_residual
 from .linear import Linearisation, coupling, slopes
 from .system import AbstractLinearisable, AbstractMethod, Iterate
+
+T = TypeVar("T")
 
 _LINEAR_STEPS = 200
 # Sweeps at one epsilon after which mixing hands over.
@@ -30,6 +33,11 @@ class _Search(NamedTuple):
 
     def trial(self, z: Flat) -> Flat:
         return z + jnp.where(self.length == 0, 0, self.length * self.direction)
+
+
+def _replaced_if(flag: Bool[Array, ""], value: T, compute: Callable[[], T]) -> T:
+    """A loop of one trip or none. Unlike `lax.cond` it copies nothing, and skips under `vmap`."""
+    return lax.while_loop(lambda s: s[0], lambda _: (jnp.array(False), compute()), (flag, value))[1]
 
 
 def _direction(
@@ -67,13 +75,12 @@ def _advance(
         "rtol": jnp.clip(jnp.fmax(jnp.sqrt(error), 0.3 * goal / error), 0.02, 0.2),
         "max_steps": jnp.where(fresh, linear_steps, 0),
     }
-    direction, steps = lax.cond(
-        any_member(fresh),
+    direction, steps = _replaced_if(
+        fresh,
+        (search.direction, jnp.int32(0)),
         lambda: system.settled(lambda fast: _direction(fast, z, shift, **limits)),
-        lambda: (search.direction, jnp.int32(0)),
     )
     shorter = jnp.where(~kept & (search.length > 1e-3), search.length / 4, 0)
-    direction = jnp.where(fresh, direction, search.direction)
     return _Search(direction, jnp.where(fresh, 1, shorter), damping), steps
 
 
@@ -117,10 +124,6 @@ class Hybrid(AbstractMethod):
         found, linear_steps = _advance(system, search, z, mixing.best, mixing.kept, goal, allowed)
         search = found._replace(damping=jnp.where(active, found.damping, search.damping))
         own = active & (search.length > 0)
-        trial = lax.cond(
-            any_member(own),
-            lambda: jnp.where(own, search.trial(z), mixing.trial),
-            lambda: mixing.trial,
-        )
+        trial = _replaced_if(own, mixing.trial, lambda: search.trial(z))
         mixing = mixing._replace(trial=trial, plain=mixing.plain & ~own)
         return Iterate(z, error, steps + linear_steps, (mixing, search, sweeps + 1))

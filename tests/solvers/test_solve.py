@@ -139,3 +139,12 @@ def test_what_does_not_fit_is_refused_and_the_limit_can_be_raised():
 def test_bad_keywords_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         jm.transport(A, B, COST, epsilon=1.0, **options)
+
+
+def test_the_default_turns_to_newton_on_many_strongly_coupled_marginals():
+    x = np.linspace(0, 1, 16)
+    measures = np.stack([masses(np.random.default_rng(k), 16) for k in range(60)])
+    arguments = measures, (x[:, None] - x) ** 2
+    solution = jm.star(*arguments, epsilon=0.02, max_steps=250)
+    assert_allclose([solution.marginal(k) for k in range(60)], measures, atol=1e-6)
+    assert jm.star(*arguments, epsilon=0.02, tol=0, max_steps=47).steps == 47
