@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,7 +8,9 @@ from examples import learn_cost, palette
 
 
 def test_the_learned_cost_has_the_prices_that_made_the_flows():
-    assert_allclose(learn_cost.fit(8, 200)[-1][-1], learn_cost.TRUTH, rtol=0.02)
+    with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer powers
+        history = learn_cost.fit(8, 200)[-1]
+    assert_allclose(history[-1], learn_cost.TRUTH, rtol=0.02)
 
 
 def test_the_palette_example_reads_greyscale_and_transparent_files(tmp_path, capsys):

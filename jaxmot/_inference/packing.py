@@ -34,9 +34,12 @@ class Packed(eqx.Module):
     slack: float = eqx.field(static=True)  # by which fixed totals may differ
 
 
-def pack(problem: Problem, memory_limit: int, *, exact: bool = True) -> Packed:
-    """Refuses what exceeds the limit before it allocates. `exact` plans a junction tree."""
-    layout, dtype = problem._layout, common_dtype(problem)
+def pack(problem: Problem, memory_limit: int, *, exact: bool = True, dtype: Any = None) -> Packed:
+    """Refuses what exceeds the limit before it allocates. `exact` plans a junction tree.
+
+    A solution passes its own `dtype`: once stored, its problem has no weak types to promote by.
+    """
+    layout, dtype = problem._layout, common_dtype(problem) if dtype is None else dtype
     costs, cost_groups = _cost_groups(problem)
     penalties, penalty_groups = _penalty_groups(problem)
     outlines = [outline(*group[0]) for group in cost_groups]

@@ -84,7 +84,7 @@ class Barycenter(AbstractResult):
         def read(result: Barycenter) -> Scalar:
             reader, found = result.solution._reader, result._weighted
             assert isinstance(reader, ExactReader) and found is not None
-            packed = pack(found.problem, reader.memory_limit, exact=False)
+            packed = pack(found.problem, reader.memory_limit, exact=False, dtype=found.state.dtype)
             arguments = (packed, found.weights, found.state, result.status)
             return _read(*arguments, found.mirror_of, name, reader.unrolled)
 

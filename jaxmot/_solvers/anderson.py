@@ -23,16 +23,19 @@ class Best(NamedTuple):
     """What is known of the last sweep that was kept."""
 
     merit: Scalar
+    noise: Scalar
     error: Scalar
     norm: Scalar  # of the weighted residual
 
     @staticmethod
     def unknown(dtype: np.dtype) -> "Best":
-        return Best(*[jnp.full((), jnp.nan, dtype)] * 3)
+        return Best(*[jnp.full((), jnp.nan, dtype)] * 4)
 
     def yields_to(self, sweep: Sweep, norm: Scalar) -> Bool[Array, ""]:
         """Whether a trial is kept. Where rounding hides the gain in merit, the residual decides."""
         level = (sweep.merit >= self.merit - sweep.noise) & (norm <= 2 * self.norm)
+        # A leap along a shift that changes no plan would only cost digits.
+        level &= sweep.noise <= 1.5 * self.noise
         return ((sweep.merit > self.merit + sweep.noise) | level) & jnp.isfinite(sweep.merit + norm)
 
 
@@ -60,7 +63,6 @@ class _Memory(NamedTuple):
     moves: Float[Array, "memory n"]  # differences of sweeps' results
     changes: Float[Array, "memory n"]  # differences of their weighted residuals
     gram: Float[Array, "memory memory"]  # of the changes; a zero diagonal marks an unused row
-    overlaps: Float[Array, "memory"]  # of the changes with the residual
     stored: Int[Array, ""]
 
 
@@ -78,7 +80,7 @@ class Anderson(AbstractMethod):
             Best.unknown(z.dtype),
             zeros,
         )
-        return _Memory(*state, history, history, gram, gram[0], jnp.int32(0))
+        return _Memory(*state, history, history, gram, jnp.int32(0))
 
     def step(self, system: AbstractSystem, x: Iterate, goal: Scalar, budget: Array) -> Iterate:
         z, memory = x.z, x.memory
@@ -92,19 +94,16 @@ class Anderson(AbstractMethod):
         change = jnp.where(usable, residual - memory.residual, 0)
         moves = lax.dynamic_update_index_in_dim(memory.moves, move, slot, 0)
         changes = lax.dynamic_update_index_in_dim(memory.changes, change, slot, 0)
-        found = (sweep.z, residual, Best(sweep.merit, sweep.error, norm))
+        found = (sweep.z, residual, Best(sweep.merit, sweep.noise, sweep.error, norm))
         z, residual, best = select(kept, found, (z, memory.residual, memory.best))
 
-        # One pass over the history gives both a row of the Gram matrix and the new overlaps.
         products, newest = dot(changes, change), jnp.arange(len(moves), dtype=slot.dtype) == slot
         gram = jnp.where(newest[:, None], products[None], memory.gram)
         gram = jnp.where(newest[None], products[:, None], gram)
-        own = jnp.where(usable, dot(change, residual), 0)
-        overlaps = jnp.where(newest, own, memory.overlaps + products)
 
         trusted = jnp.where(memory.plain, memory.reach, jnp.minimum(1, 2 * memory.reach))
         reach = jnp.where(kept, trusted, jnp.maximum(memory.reach / 4, 1e-3))
-        mixture = -reach * _fit(gram, overlaps)
+        mixture = -reach * _fit(gram, dot(changes, residual))
         # Along a steady drift the dual is linear and the fit is void, so the last move is doubled.
         steady = usable & (products[slot] < (_STEADY * norm) ** 2)
         mixture = jnp.where(steady, 2 * newest.astype(z.dtype), mixture)
@@ -115,7 +114,7 @@ class Anderson(AbstractMethod):
         )
         trial = z + jnp.concatenate([step[:start], jnp.zeros(stop - start, z.dtype), step[start:]])
         count = memory.stored + usable.astype(jnp.int32)
-        history = (moves, changes, gram, overlaps, count)
+        history = (moves, changes, gram, count)
         memory = _Memory(trial, plain, kept, reach, best, residual, *history)
         return Iterate(z, best.error, x.steps + 1, memory)
 

@@ -96,7 +96,9 @@ class NewtonMethod(AbstractMethod):
         sweep = system.sweep(trial)
         _, norm = weighted_residual(system, trial, sweep)
         kept = (search.length == 0) | best.yields_to(sweep, norm)
-        z, best = select(kept, (sweep.z, Best(sweep.merit, sweep.error, norm)), (x.z, best))
+        z, best = select(
+            kept, (sweep.z, Best(sweep.merit, sweep.noise, sweep.error, norm)), (x.z, best)
+        )
         allowed = jnp.where(best.error > goal, jnp.int32(_LINEAR_STEPS), 0)
         search, _ = _advance(system, search, z, best, kept, goal, allowed)
         return Iterate(z, best.error, x.steps + 1, (search, best))

@@ -36,7 +36,11 @@ class BeliefReader(AbstractReader):
 
     def _packed(self, solution: Solution) -> Packed:
         return remembered(
-            solution, "packed", lambda: pack(solution.problem, self.memory_limit, exact=False)
+            solution,
+            "packed",
+            lambda: pack(
+                solution.problem, self.memory_limit, exact=False, dtype=solution._state.dtype
+            ),
         )
 
     def _opened(self, solution: Solution) -> tuple[Beliefs, Flat, Array]:

@@ -37,7 +37,11 @@ class ExactReader(AbstractReader):
     unrolled: bool
 
     def _parts(self, solution: Solution) -> tuple[Packed, Flat, Array]:
-        packed = remembered(solution, "packed", lambda: pack(solution.problem, self.memory_limit))
+        packed = remembered(
+            solution,
+            "packed",
+            lambda: pack(solution.problem, self.memory_limit, dtype=solution._state.dtype),
+        )
         return packed, solution._state, solution.status
 
     def _read(self, solution: Solution, keep: Scope, tilt: Scope | None, values: Any) -> Array:
@@ -82,7 +86,7 @@ class ExactReader(AbstractReader):
 
 
 def _opened(packed: Packed, stored: Flat) -> tuple[Model, Flat]:
-    return build(packed), from_stored(packed.graph, stored.astype(packed.epsilon.dtype))
+    return build(packed), from_stored(packed.graph, stored)
 
 
 @jax.jit
