@@ -86,5 +86,7 @@ def ott_solve(name: str, a: Any, b: Any, cost: Any, epsilon: Any, tol: float, **
 
 def compiled(fn: Callable, *arguments: Any) -> Callable[[], Any]:
     arguments = jax.device_put(arguments)
-    executable = jax.jit(fn).lower(*arguments).compile()
+    # ott-jax mixes in float64 wherever it is enabled.
+    with jax.enable_x64(any(x.dtype == np.float64 for x in jax.tree.leaves(arguments))):
+        executable = jax.jit(fn).lower(*arguments).compile()
     return lambda: executable(*arguments)
