@@ -24,7 +24,7 @@ def per_sweep(problem: jm.Problem, solver: jm.Sinkhorn) -> Timing:
     """The difference of two step limits leaves out what a solve does only once."""
     short, long = (
         measure(lambda steps=steps: jm.solve(problem, solver, tol=0, max_steps=steps))
-        for steps in (5, 25)
+        for steps in (3, 19)
     )
     sweeps = int(long.result.steps - short.result.steps)
     return Timing((long.seconds - short.seconds) / sweeps, short.compile_seconds, long.result)

@@ -9,13 +9,13 @@ import jaxmot as jm
 from .harness import TOLERANCES, Row, measure, workload
 
 TOL = TOLERANCES["float64"]
-# Family, nodes and states. The full tensor fits in memory only for the first two.
-CASES = [
-    ("line", 6, 10),
-    ("hidden Markov model", 6, 10),
-    ("star", 50, 50),
-    ("long star", 49, 50),
-]
+# By family, the numbers of nodes and of states. The full tensor fits only for the smaller ones.
+CASES = {
+    "line": [(4, 10), (6, 10), (50, 50)],
+    "hidden Markov model": [(4, 10), (6, 10), (50, 50)],
+    "star": [(4, 10), (6, 10), (50, 50)],
+    "long star": [(9, 4), (49, 10), (49, 50)],
+}
 LARGEST_TENSOR = 10**6
 
 Edges = list[tuple[int, int]]
@@ -55,7 +55,7 @@ def brute_force(costs: dict, masses: dict, nodes: int, states: int) -> np.ndarra
     return marginal(1)
 
 
-def compare(name: str, nodes: int, states: int) -> Iterator[Row]:
+def compare(name: str, nodes: int, states: int) -> Row:
     rng, (edges, fixed) = np.random.default_rng(0), family(name, nodes)
     # Kernels with a dominant diagonal make neighbours strongly dependent.
     costs = {
@@ -66,22 +66,20 @@ def compare(name: str, nodes: int, states: int) -> Iterator[Row]:
     problem = jm.Problem(costs, {node: jm.Fixed(x) for node, x in masses.items()}, 1.0)
     ours = measure(lambda: jm.solve(problem, jm.NormProduct()))
     exact = measure(lambda: jm.solve(problem))
-
-    def row(peer: str, seconds: float, marginal: np.ndarray, note: str = "") -> Row:
-        distance = np.abs(np.asarray(ours.result.marginal(1)) - marginal).sum()
-        holds = bool(ours.result.converged and exact.result.converged and distance < 10 * TOL)
-        note = f"{note}marginals differ by {distance:.0e}"
-        label = f"NormProduct, {name}, {nodes} nodes of {states} states"
-        return Row(label, ours, peer, seconds, holds=holds, note=note)
-
-    sweeps = f"{int(ours.result.steps)} sweeps against {int(exact.result.steps)}; "
-    yield row("Sinkhorn", exact.seconds, np.asarray(exact.result.marginal(1)), sweeps)
+    references = [exact.result.marginal(1)]
+    note = f"{int(ours.result.steps)} steps against {int(exact.result.steps)}"
     if states**nodes <= LARGEST_TENSOR:
         full = measure(lambda: brute_force(costs, masses, nodes, states), compiles=False)
-        yield row("the full tensor", full.seconds, full.result)
+        references.append(full.result)
+        note += f"; the full tensor takes {full.seconds:.2g} s"
+    distance = np.abs(np.array(references) - np.asarray(ours.result.marginal(1))).sum(1).max()
+    holds = bool(ours.result.converged and exact.result.converged and distance < 10 * TOL)
+    label = f"NormProduct, {name}, {nodes} nodes of {states} states"
+    return Row(label, ours, "Sinkhorn", exact.seconds, holds=holds, note=note)
 
 
 @workload(14)
 def norm_product() -> Iterator[Row]:
-    for case in CASES:
-        yield from compare(*case)
+    for name, sizes in CASES.items():
+        for nodes, states in sizes:
+            yield compare(name, nodes, states)

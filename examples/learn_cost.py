@@ -62,7 +62,7 @@ def main(argv=None):
     parser.add_argument("--small", action="store_true", help="few towns")
     parser.add_argument("--output", default="learn_cost.png")
     args = parser.parse_args(argv)
-    towns, observed, predicted, history = fit(8 if args.small else 40, 200)
+    towns, observed, predicted, history = fit(20 if args.small else 40, 200)
     print("true prices", TRUTH, "found", history[-1].round(3))
 
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.7), layout="constrained")

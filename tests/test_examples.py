@@ -9,7 +9,7 @@ from examples import learn_cost, palette
 
 def test_the_learned_cost_has_the_prices_that_made_the_flows():
     with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer powers
-        history = learn_cost.fit(8, 200)[-1]
+        history = learn_cost.fit(40, 200)[-1]
     assert_allclose(history[-1], learn_cost.TRUTH, rtol=0.02)
 
 
