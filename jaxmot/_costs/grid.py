@@ -89,7 +89,19 @@ class _Separable(AbstractKernel):
 
     def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
         floor = underflow_floor(len(self.factors) * values.shape[1], values.dtype)
-        return shifted_log_product(lambda x: _along_axes(dot, x, self.factors), values, floor, side)
+        return shifted_log_product(self._apply, values, floor, side)
+
+    def _apply(self, values: Float[Array, "batch cells"]) -> Float[Array, "batch cells"]:
+        *others, last = self.factors
+        if any(len(factor) > 2 * len(last) for factor in others):
+            return _along_axes(dot, values, self.factors)
+        # Products from the left need no transposes, but a copy of the factor for each slice.
+        result, trailing = dot(values.reshape(-1, len(last)), last), len(last)
+        for factor in reversed(others):
+            result = result.reshape(-1, len(factor), trailing)
+            result = dot(jnp.broadcast_to(factor, (len(result), *factor.shape)), result)
+            trailing *= len(factor)
+        return result.reshape(values.shape)
 
 
 def _along_axes(

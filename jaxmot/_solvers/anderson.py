@@ -17,6 +17,8 @@ Vector = Float[Array, "n"]
 
 # A residual that changes by less than this share is a steady drift.
 _STEADY = 0.05
+# With more entries than this, mixing is bound by memory traffic.
+_LONG = 2**16
 
 
 class Best(NamedTuple):
@@ -48,9 +50,14 @@ def _difference(system: AbstractSystem, new: Flat, old: Flat) -> Vector:
     return jnp.where(jnp.isfinite(change), change, 0)
 
 
+def _narrowed(x: Vector) -> Vector:
+    """Differences need few digits, so long ones are kept in float32."""
+    return x.astype(np.float32) if x.size > _LONG else x
+
+
 def weighted_residual(system: AbstractSystem, trial: Flat, sweep: Sweep) -> tuple[Vector, Scalar]:
-    residual = _read(system, sweep.weight) * _difference(system, sweep.z, trial)
-    return residual, jnp.sqrt(dot(residual, residual))
+    residual = _narrowed(_read(system, sweep.weight) * _difference(system, sweep.z, trial))
+    return residual, jnp.sqrt(dot(residual, residual)).astype(trial.dtype)
 
 
 class _Memory(NamedTuple):
@@ -68,29 +75,26 @@ class _Memory(NamedTuple):
 
 class Anderson(AbstractMethod):
     def init(self, system: AbstractSystem, z: Flat) -> _Memory:
-        zeros = jnp.zeros_like(_read(system, z))
+        zeros = _narrowed(jnp.zeros_like(_read(system, z)))
         # A long memory pays while it is cheap beside a sweep.
-        size = 20 if zeros.size <= 2**16 else 10 if zeros.size <= 2**20 else 6
-        history, gram = jnp.zeros((size, zeros.size), z.dtype), jnp.zeros((size, size), z.dtype)
-        state = (
-            z,
-            jnp.array(True),
-            jnp.array(True),
-            jnp.ones((), z.dtype),
-            Best.unknown(z.dtype),
-            zeros,
-        )
+        size = 20 if zeros.size <= _LONG else 10 if zeros.size <= 2**20 else 6
+        history, gram = (jnp.zeros((size, n), zeros.dtype) for n in (zeros.size, size))
+        yes = jnp.array(True)
+        state = (z, yes, yes, jnp.ones((), zeros.dtype), Best.unknown(z.dtype), zeros)
         return _Memory(*state, history, history, gram, jnp.int32(0))
 
     def step(self, system: AbstractSystem, x: Iterate, goal: Scalar, budget: Array) -> Iterate:
         z, memory = x.z, x.memory
         sweep = system.sweep(memory.trial)
+        if z.size > _LONG:
+            # Fused into their readers, the concatenations that end a sweep would not vectorise.
+            sweep = lax.optimization_barrier(sweep)
         residual, norm = weighted_residual(system, memory.trial, sweep)
         kept = memory.plain | memory.best.yields_to(sweep, norm)
         usable = kept & jnp.isfinite(norm + memory.best.norm)
 
         slot = memory.stored % len(memory.gram)
-        move = jnp.where(usable, _difference(system, sweep.z, z), 0)
+        move = jnp.where(usable, _narrowed(_difference(system, sweep.z, z)), 0)
         change = jnp.where(usable, residual - memory.residual, 0)
         moves = lax.dynamic_update_index_in_dim(memory.moves, move, slot, 0)
         changes = lax.dynamic_update_index_in_dim(memory.changes, change, slot, 0)
@@ -105,13 +109,11 @@ class Anderson(AbstractMethod):
         reach = jnp.where(kept, trusted, jnp.maximum(memory.reach / 4, 1e-3))
         mixture = -reach * _fit(gram, dot(changes, residual))
         # Along a steady drift the dual is linear and the fit is void, so the last move is doubled.
-        steady = usable & (products[slot] < (_STEADY * norm) ** 2)
-        mixture = jnp.where(steady, 2 * newest.astype(z.dtype), mixture)
-        plain = ~usable | ~jnp.isfinite(best.merit + mixture.sum())
-        step, (start, stop) = (
-            dot(jnp.where(plain, 0, mixture), moves),
-            system.unread.indices(len(z))[:2],
-        )
+        steady = usable & (products[slot].astype(z.dtype) < (_STEADY * norm) ** 2)
+        mixture = jnp.where(steady, 2 * newest.astype(gram.dtype), mixture)
+        plain = ~usable | ~jnp.isfinite(best.merit) | ~jnp.isfinite(mixture.sum())
+        step = dot(jnp.where(plain, 0, mixture), moves).astype(z.dtype)
+        start, stop, _ = system.unread.indices(len(z))
         trial = z + jnp.concatenate([step[:start], jnp.zeros(stop - start, z.dtype), step[start:]])
         count = memory.stored + usable.astype(jnp.int32)
         history = (moves, changes, gram, count)
