@@ -10,22 +10,10 @@ from jaxtyping import Array, Float, Int
 
 from .._numerics.logdomain import finite_or, log_kernel, log_matmul, scale_cost
 from .._numerics.status import Condition
+from .kernel import AbstractKernel
 
 Shape = tuple[int, ...]
 Scalar = Float[Array, ""]
-
-
-class AbstractKernel(eqx.Module):
-    """`exp(-cost / epsilon)`, prepared once for many fast products with an absolute error."""
-
-    @abc.abstractmethod
-    def log_apply(
-        self, values: Float[Array, "batch m"], transpose: bool, side: Scalar
-    ) -> Float[Array, "batch n"]:
-        """Like `AbstractCost.log_apply`: an upper bound for `side = 1`, a lower one for -1.
-
-        `side = 0` asks for an estimate between the two that is finite wherever the upper bound is.
-        """
 
 
 class AbstractCost(eqx.Module):

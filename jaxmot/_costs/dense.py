@@ -12,11 +12,10 @@ from .._numerics.logdomain import (
     finite_or,
     peak,
     scale_cost,
-    shifted_log_product,
-    underflow_floor,
 )
 from .._numerics.status import Condition
-from .base import AbstractCost, AbstractKernel, Scalar, Shape, sample_spread
+from .base import AbstractCost, Scalar, Shape, sample_spread
+from .kernel import AbstractKernel, AbstractTiltedKernel
 
 
 class Dense(AbstractCost):
@@ -60,24 +59,22 @@ class Dense(AbstractCost):
         return Dense(scale_cost(self.values, factor))
 
 
-class _Absorbed(AbstractKernel):
+class _Absorbed(AbstractTiltedKernel):
     """The kernel `exp(rows)[:, None] * entries * exp(columns)`, with entries in [0, 1]."""
 
     entries: Float[Array, "n m"]
     rows: Float[Array, "1 n"]
     columns: Float[Array, "1 m"]
 
-    def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
-        def product(vectors: Array) -> Array:
-            if vectors.shape[0] > 1:
-                return dot(vectors, self.entries if transpose else self.entries.T)
-            if transpose:
-                return dot(vectors[0], self.entries)[None]
-            return dot(self.entries, vectors[0])[None]
+    def product(self, vectors: Array, transpose: bool) -> Array:
+        if vectors.shape[0] > 1:
+            return dot(vectors, self.entries if transpose else self.entries.T)
+        if transpose:
+            return dot(vectors[0], self.entries)[None]
+        return dot(self.entries, vectors[0])[None]
 
-        inner, outer = (self.rows, self.columns) if transpose else (self.columns, self.rows)
-        floor = underflow_floor(values.shape[1], values.dtype)
-        return shifted_log_product(product, values + inner, floor, side) + outer
+    def tilt(self, axis: int) -> Array:
+        return self.columns if axis else self.rows
 
 
 def stored(cost: AbstractCost, epsilon: Scalar) -> AbstractCost:

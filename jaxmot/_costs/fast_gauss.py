@@ -21,7 +21,7 @@ from .._numerics.logdomain import (
 )
 from .._numerics.status import Condition, finite, non_negative
 from . import quadrature, tiles
-from .base import AbstractCost, AbstractKernel, Scalar, Shape
+from .base import AbstractCost, Scalar, Shape
 from .dense import Dense
 from .euclidean import (
     STORED_ENTRIES,
@@ -31,6 +31,7 @@ from .euclidean import (
     centred,
     squared_diameter,
 )
+from .kernel import AbstractKernel
 from .point_cloud import PointCloud
 from .points import Points, as_scalar, squared_distances
 from .quadrature import Rule

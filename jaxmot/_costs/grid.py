@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import as_array, dot
-from .._numerics.logdomain import log_matmul, shifted_log_product, underflow_floor
+from .._numerics.logdomain import log_matmul
 from .._numerics.status import Condition, finite, non_negative
-from .base import AbstractCost, AbstractKernel, Scalar, Shape
+from .base import AbstractCost, Scalar, Shape
+from .kernel import AbstractKernel, AbstractTiltedKernel
 from .points import Points, as_scalar, squared_distances
 
 
@@ -84,24 +85,26 @@ class Grid(AbstractCost):
         return -squared_distances(points[states[0]], points) * (self.scale / epsilon)
 
 
-class _Separable(AbstractKernel):
+class _Separable(AbstractTiltedKernel):
     factors: tuple[Float[Array, "side side"], ...]
 
-    def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
-        floor = underflow_floor(len(self.factors) * values.shape[1], values.dtype)
-        return shifted_log_product(self._apply, values, floor, side)
+    def tilt(self, axis: int) -> float:
+        return 0.0
 
-    def _apply(self, values: Float[Array, "batch cells"]) -> Float[Array, "batch cells"]:
+    def terms(self, inputs: int) -> int:
+        return len(self.factors) * inputs
+
+    def product(self, vectors: Array, transpose: bool) -> Array:
         *others, last = self.factors
         if any(len(factor) > 2 * len(last) for factor in others):
-            return _along_axes(dot, values, self.factors)
+            return _along_axes(dot, vectors, self.factors)
         # Products from the left need no transposes, but a copy of the factor for each slice.
-        result, trailing = dot(values.reshape(-1, len(last)), last), len(last)
+        result, trailing = dot(vectors.reshape(-1, len(last)), last), len(last)
         for factor in reversed(others):
             result = result.reshape(-1, len(factor), trailing)
             result = dot(jnp.broadcast_to(factor, (len(result), *factor.shape)), result)
             trailing *= len(factor)
-        return result.reshape(values.shape)
+        return result.reshape(vectors.shape)
 
 
 def _along_axes(

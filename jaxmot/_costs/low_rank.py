@@ -15,11 +15,10 @@ from .._numerics.logdomain import (
     peak,
     safe_log,
     scale_cost,
-    shifted_log_product,
-    underflow_floor,
 )
 from .._numerics.status import Condition, non_negative
-from .base import AbstractCost, AbstractKernel, Scalar, Shape
+from .base import AbstractCost, Scalar, Shape
+from .kernel import AbstractKernel, AbstractTiltedKernel
 
 # Entries of the largest part of the kernel that a power of it forms at a time.
 _BLOCK_ENTRIES = 2**20
@@ -90,18 +89,20 @@ class LowRank(AbstractCost):
         return _log_entries(given[states[0]], free)
 
 
-class _Factored(AbstractKernel):
+class _Factored(AbstractTiltedKernel):
     """Factors in [0, 1], and the logarithms of what each of their rows was divided by."""
 
     factors: tuple[Float[Array, "n rank"], Float[Array, "m rank"]]
     peaks: tuple[Float[Array, "1 n"], Float[Array, "1 m"]]
 
-    def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
-        outer, inner = self.factors[transpose], self.factors[not transpose]
-        values += self.peaks[not transpose]
-        floor = underflow_floor(inner.size, values.dtype)
-        sums = shifted_log_product(lambda x: dot(dot(x, inner), outer.T), values, floor, side)
-        return sums + self.peaks[transpose]
+    def product(self, vectors: Array, transpose: bool) -> Array:
+        return dot(dot(vectors, self.factors[not transpose]), self.factors[transpose].T)
+
+    def tilt(self, axis: int) -> Array:
+        return self.peaks[axis]
+
+    def terms(self, inputs: int) -> int:
+        return inputs * self.factors[0].shape[1]
 
 
 class _Power(AbstractCost):

@@ -16,7 +16,7 @@ from .._numerics.arrays import cast, common_dtype, is_traced, on_host
 from .._numerics.logdomain import bounded_log, finite_or, log_kernel
 from .._numerics.status import Condition, require
 from . import fourier
-from .base import AbstractCost, AbstractKernel, Scalar, Shape
+from .base import AbstractCost, Scalar, Shape
 from .euclidean import (
     STORED_ENTRIES,
     as_low_dimensional,
@@ -27,6 +27,7 @@ from .euclidean import (
     squared_diameter,
 )
 from .fourier import Period
+from .kernel import AbstractKernel
 from .point_cloud import PointCloud
 from .points import Points
 

@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from .._numerics.arrays import cast, common_dtype, stack, take
 from .._numerics.status import Condition
-from .base import AbstractCost, AbstractKernel, Scalar, Shape
+from .base import AbstractCost, Scalar, Shape
 from .dense import Dense
+from .kernel import AbstractKernel
 
 
 class PerState(AbstractCost):
@@ -100,3 +101,7 @@ class _PerStateKernel(AbstractKernel):
         return jax.vmap(lambda kernel, x: kernel.log_apply(x, transpose, side))(
             self.kernels, values
         )
+
+    def tangent(self, values: Array, moves: Array, result: Array, transpose: bool) -> Array:
+        each = jax.vmap(lambda kernel, *arrays: kernel.tangent(*arrays, transpose))
+        return each(self.kernels, values, moves, result)

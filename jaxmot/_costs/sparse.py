@@ -16,11 +16,10 @@ from .._numerics.logdomain import (
     map_blocks,
     safe_log,
     scale_cost,
-    shifted_log_product,
-    underflow_floor,
 )
 from .._numerics.status import Condition
-from .base import AbstractCost, AbstractKernel, Scalar, Shape, sample_spread
+from .base import AbstractCost, Scalar, Shape, sample_spread
+from .kernel import AbstractKernel, AbstractTiltedKernel
 
 Indices = Int[Array, "entries"]
 
@@ -123,26 +122,24 @@ class Sparse(AbstractCost):
         return eqx.tree_at(lambda cost: cost.values, self, scale_cost(self.values, factor))
 
 
-class _Listed(AbstractKernel):
+class _Listed(AbstractTiltedKernel):
     """Entries in [0, 1], and the logarithms of a factor on each row and column."""
 
     entries: Float[Array, "entries"]
     indices: tuple[Indices, Indices]
     peaks: tuple[Float[Array, "n"], Float[Array, "m"]]
 
-    def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
+    def product(self, vectors: Array, transpose: bool) -> Array:
         targets, sources = self.indices[transpose], self.indices[not transpose]
-        outer, inner = self.peaks[transpose], self.peaks[not transpose]
 
         def block(vectors: Array) -> Array:
             terms = vectors.T[sources] * self.entries[:, None]
-            return jax.ops.segment_sum(terms, targets, outer.shape[0]).T
+            return jax.ops.segment_sum(terms, targets, len(self.peaks[transpose])).T
 
-        def product(vectors: Array) -> Array:
-            return map_blocks(block, vectors, max(1, _BLOCK_ENTRIES // self.entries.size))
+        return map_blocks(block, vectors, max(1, _BLOCK_ENTRIES // self.entries.size))
 
-        floor = underflow_floor(values.shape[1], values.dtype)
-        return shifted_log_product(product, values + inner[None], floor, side) + outer[None]
+    def tilt(self, axis: int) -> Array:
+        return self.peaks[axis][None]
 
 
 def _peaks(terms: Array, segments: Indices, count: int) -> Array:

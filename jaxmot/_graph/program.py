@@ -22,6 +22,18 @@ class Contract:
     cost_axes: Axes = ()
     summed: int | None = None  # the axis that the cost's product sums out; None adds its table
 
+    @property
+    def is_transposed(self) -> bool:
+        return self.cost_axes[-1] != self.summed
+
+    @property
+    def is_product(self) -> bool:
+        """Whether the result is the cost's product as it comes, with nothing added or moved."""
+        others = tuple(axis for axis in range(len(self.sizes)) if axis != self.summed)
+        spanned = {*self.cost_axes}.union(*self.tables)
+        enter = all(self.summed in axes for axes in self.tables)
+        return self.summed is not None and enter and self.keep == others and spanned >= {*others}
+
 
 @dataclasses.dataclass(frozen=True)
 class Update:

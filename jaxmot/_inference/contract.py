@@ -22,6 +22,18 @@ def _spread(table: Array, axes: Axes, sizes: Sequence[int]) -> Array:
     return table.reshape([size if axis in axes else 1 for axis, size in enumerate(sizes)])
 
 
+def vectors(kind: Contract, operands: Sequence[Array], dtype: np.dtype) -> tuple[Array, Axes]:
+    """What an operator multiplies, and the shape of the axes that form its batch."""
+    # The axes are: the cost's leading node if any, the batch, the summed node, the other one.
+    sizes, lead = kind.sizes, len(kind.cost_axes) - 2
+    pairs = zip(operands, kind.tables, strict=True)
+    tables = [_spread(x, axes, sizes) for x, axes in pairs if kind.summed in axes]
+    values = total(tables or [jnp.zeros([1] * len(sizes), dtype)])[..., 0]
+    batch = (*sizes[:lead], *values.shape[lead:-1])
+    values = jnp.broadcast_to(values, (*batch, sizes[-2]))
+    return values.reshape(*sizes[:lead], -1, sizes[-2]), batch
+
+
 def contract(
     kind: Contract,
     operands: Sequence[Array],
@@ -38,13 +50,8 @@ def contract(
         kernel = log_kernel(cost.matrix(epsilon), epsilon)
         tables.append((_spread(kernel, kind.cost_axes, sizes), kind.cost_axes))
     elif cost is not None:
-        # The axes are: the cost's leading node if any, the batch, the summed node, the other one.
-        lead = len(kind.cost_axes) - 2
-        values = total([x for x, axes in tables if kind.summed in axes] or [blank])[..., 0]
-        batch = (*sizes[:lead], *values.shape[lead:-1])
-        values = jnp.broadcast_to(values, (*batch, sizes[-2])).reshape(*sizes[:lead], -1, sizes[-2])
-        transpose = kind.cost_axes[-1] != kind.summed
-        product = multiply(values, transpose)
+        values, batch = vectors(kind, operands, epsilon.dtype)
+        product = multiply(values, kind.is_transposed)
         tables = [(x, axes) for x, axes in tables if kind.summed not in axes]
         tables.append((product.reshape(*batch, 1, sizes[-1]), ()))
         sizes[-2] = 1

@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,9 +24,9 @@ from .._graph.plan import Graph, Plan, plan
 from .._graph.program import Contract, Draw, Program, Update
 from .._numerics.arrays import any_member
 from .._numerics.logdomain import finite_or, log_kernel, peak
-from .contract import contract, draw
+from .contract import contract, draw, vectors
 from .groups import Group
-from .machine import Stacked, run, total
+from .machine import Stacked, linearised, run, total
 from .products import Kernels, pays
 
 T = TypeVar("T")
@@ -64,6 +65,32 @@ class Field(eqx.Module):
         """Each block's log-marginal without its own scaling."""
         outputs = self.run(self.plan, self.plan.cavities, z, side=side, reversible=reversible)
         return [self.absolute(x, own) for x, own in zip(outputs, self._scalings(z), strict=True)]
+
+    def linearised(self, z: Flat) -> tuple[list[Stacked], Callable[[Flat], list[Stacked]]]:
+        """The cavities of a settled field, and their derivative in `z` for many directions."""
+        if not self.plan.cavities.is_rolled:
+            return jax.linearize(self.cavities, z)
+        scalings = self._scalings(z)
+        tables = self._tables(self.plan) if self.tables is None else self.tables
+        inputs = [*scalings, *tables]
+        outputs, derivative = linearised(self.plan.cavities, inputs, self.evaluate, self._push)
+
+        def moved(direction: Flat) -> list[Stacked]:
+            moves = [*map(self.register, self.split(direction)), *map(jnp.zeros_like, tables)]
+            return [self.absolute(x) for x in derivative(moves)]
+
+        return [self.absolute(x, own) for x, own in zip(outputs, scalings, strict=True)], moved
+
+    def _push(
+        self, kind: Contract, operands: list[Array], moves: list[Array], result: Array, row: Any
+    ) -> Array:
+        kernels = None if kind.cost is None else self.kernels.groups.get(kind.cost)
+        # In float32, a stored result has too few digits to stand for the sums behind it.
+        if kernels is None or not kind.is_product or result.dtype != np.float64:
+            return jax.jvp(lambda x: self.evaluate(kind, x, row), (operands,), (moves,))[1]
+        values, directions = (vectors(kind, x, result.dtype)[0] for x in (operands, moves))
+        result = result.reshape(*values.shape[:-1], -1)
+        return kernels.row(row).tangent(values, directions, result, kind.is_transposed).ravel()
 
     def sweep(
         self, z: Flat, update: Callable[[int, Any, Array], Array], *, reversible: bool = False

@@ -12,10 +12,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._graph.program import Program
+from .._numerics.arrays import take
 
 # Computes one instruction from its kind, its operands and its row.
 Evaluate = Callable[[Any, list[Array], Any], Array]
+# Its derivative, from its kind, its operands, their moves, its result and its row.
+Push = Callable[[Any, list[Array], list[Array], Array, Any], Array]
 Stacked = Float[Array, "count size"]
+Banks = dict[int, Array]  # by the size of their registers
 
 
 def total(arrays: Sequence[Array]) -> Array:
@@ -27,7 +31,9 @@ def run(
 ) -> list[Stacked]:
     """`reversible` arranges a long program for derivatives, at some cost to its speed."""
     if program.is_rolled:
-        return _run_rolled(program, inputs, evaluate, reversible)
+        banks = _banks(program, inputs)
+        banks = _scan(_layout(program), banks, lambda _: evaluate, reversible=reversible)
+        return _outputs(program, banks)
     registers = {
         register: stacked[row]
         for group, stacked in zip(program.inputs, inputs, strict=True)
@@ -91,14 +97,36 @@ def _layout(program: Program) -> _Layout:
     return _Layout(heights, rows, kinds, table)
 
 
-def _run_rolled(
-    program: Program, inputs: Sequence[Stacked], evaluate: Evaluate, reversible: bool
-) -> list[Stacked]:
+def linearised(
+    program: Program, inputs: Sequence[Stacked], evaluate: Evaluate, push: Push
+) -> tuple[list[Stacked], Callable[[Sequence[Stacked]], list[Stacked]]]:
+    """The outputs of a long program that writes each register once, and their derivative.
+
+    `jax.linearize` would store the terms of every kind for each step, and `jax.jvp` would repeat
+    the program for each direction. This keeps the registers, and nothing else.
+    """
     layout = _layout(program)
+    known = _scan(layout, _banks(program, inputs), lambda _: evaluate, reversible=False)
+
+    def pushing(entry: dict) -> Evaluate:
+        def evaluate(kind: Hashable, moves: list[Array], row: Array) -> Array:
+            size = layout.kinds[kind][1]
+            operands = _operands(layout, kind, functools.partial(_read, known, entry))
+            return push(kind, operands, moves, take(known[size], entry["writes"][size]), row)
+
+        return evaluate
+
+    def derivative(moves: Sequence[Stacked]) -> list[Stacked]:
+        return _outputs(program, _scan(layout, _banks(program, moves), pushing, reversible=False))
+
+    return _outputs(program, known), derivative
+
+
+def _banks(program: Program, inputs: Sequence[Stacked]) -> Banks:
     # The caller may append entries to every register.
     extra = inputs[0].shape[1] - program.sizes[program.inputs[0][0]]
     banks = {}
-    for size, height in layout.heights.items():
+    for size, height in _layout(program).heights.items():
         given = [
             stacked
             for group, stacked in zip(program.inputs, inputs, strict=True)
@@ -108,22 +136,29 @@ def _run_rolled(
         rest = height - 2 - sum(len(stacked) for stacked in given)
         parts = [jnp.broadcast_to(blank, (n, *blank.shape)) for n in (2, rest)]
         banks[size] = jnp.concatenate([parts[0], *given, parts[1]])
+    return banks
 
-    def execute(read: Callable[[int, int], Array], blanks: dict, kind: Array, row: Array) -> dict:
-        def branch(kind: Hashable) -> dict:
-            operands, target = layout.kinds[kind]
-            values = [total([read(size, k) for k in columns]) for size, columns in operands]
-            return {**blanks, target: evaluate(kind, values, row)}
 
-        return lax.switch(kind, [functools.partial(branch, kind) for kind in layout.kinds])
+def _read(banks: Banks, entry: dict, size: int, column: int) -> Array:
+    return take(banks[size], entry["reads"][size][column])
 
-    def step(banks: dict[int, Array], entry: dict) -> tuple[dict[int, Array], None]:
-        def read(size: int, column: int) -> Array:
-            index = entry["reads"][size][column]
-            return lax.dynamic_index_in_dim(
-                banks[size], index, 0, False, allow_negative_indices=False
-            )
 
+def _operands(layout: _Layout, kind: Hashable, read: Callable[[int, int], Array]) -> list[Array]:
+    return [total([read(size, k) for k in columns]) for size, columns in layout.kinds[kind][0]]
+
+
+def _scan(
+    layout: _Layout, banks: Banks, evaluator: Callable[[dict], Evaluate], *, reversible: bool
+) -> Banks:
+    def step(banks: Banks, entry: dict) -> tuple[Banks, None]:
+        def execute(read: Callable[[int, int], Array], number: Array, row: Array) -> Banks:
+            def branch(kind: Hashable) -> Banks:
+                result = evaluator(entry)(kind, _operands(layout, kind, read), row)
+                return {**blanks, layout.kinds[kind][1]: result}
+
+            return lax.switch(number, [functools.partial(branch, kind) for kind in layout.kinds])
+
+        read = functools.partial(_read, banks, entry)
         blanks = {
             size: jnp.zeros(banks[size].shape[1:], banks[size].dtype) for size in entry["writes"]
         }
@@ -134,11 +169,11 @@ def _run_rolled(
                 for size, columns in entry["reads"].items()
             }
             results = jax.checkpoint(
-                lambda rows, kind, row: execute(lambda size, k: rows[size][k], blanks, kind, row),
+                lambda rows, number, row: execute(lambda size, k: rows[size][k], number, row),
                 prevent_cse=False,
             )(fetched, entry["kind"], entry["row"])
         else:
-            results = execute(read, blanks, entry["kind"], entry["row"])
+            results = execute(read, entry["kind"], entry["row"])
         # The writes stay outside the switch: inside it, XLA copies every bank in every step.
         written = {
             size: lax.dynamic_update_index_in_dim(
@@ -148,10 +183,12 @@ def _run_rolled(
         }
         return {**banks, **written}, None
 
-    banks, _ = lax.scan(step, banks, layout.table)
+    return lax.scan(step, banks, layout.table)[0]
 
+
+def _outputs(program: Program, banks: Banks) -> list[Stacked]:
     def collect(group: tuple[int, ...]) -> Stacked:
-        rows = [layout.rows[register] for register in group]
+        rows = [_layout(program).rows[register] for register in group]
         bank = banks[program.sizes[group[0]]]
         if rows == list(range(rows[0], rows[0] + len(rows))):
             return bank[rows[0] : rows[0] + len(rows)]

@@ -8,7 +8,8 @@ import equinox as eqx
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._costs.base import AbstractCost, AbstractKernel, Scalar
+from .._costs.base import AbstractCost, Scalar
+from .._costs.kernel import AbstractKernel
 from .._numerics.arrays import any_member
 from .groups import Group
 

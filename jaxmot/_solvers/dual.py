@@ -48,10 +48,6 @@ class Dual(AbstractLinearisable):
         start = sum(n * s for n, s in graph.extents[: first.group]) + first.row * size
         return slice(start, start + size)
 
-    @property
-    def is_rolled(self) -> bool:
-        return self.field.plan.cavities.is_rolled
-
     def _with(self, field: Field | None = None, **changes: Any) -> "Dual":
         field = dataclasses.replace(field or self.field, **changes)
         return Dual(dataclasses.replace(self.model, field=field), self.ceiling)
@@ -80,6 +76,10 @@ class Dual(AbstractLinearisable):
         # The level is its own solution.
         level = -lax.stop_gradient(z[-1])
         return self.field.join(self.field.cavities(z, reversible=reversible), level)
+
+    def linearised(self, z: Flat) -> tuple[Flat, Callable[[Flat], Flat]]:
+        cavities, moved = self.field.linearised(z)
+        return self.field.join(cavities, -z[-1]), lambda v: self.field.join(moved(v))
 
     def proposals(self, cavities: Flat) -> Flat:
         parts = self.model.blocks.proposals(self.field.split(cavities), self.epsilon)

@@ -61,18 +61,6 @@ class Linearisation(NamedTuple):
         return x._replace(value=cotangent - self.mass * self.couple(self.slope * x.value))
 
 
-def coupling(system: AbstractLinearisable, z: Flat) -> tuple[Flat, Callable[[Flat], Flat]]:
-    """The cavities, and their derivative `L` as a function, for many products."""
-
-    def cavities(z: Flat) -> Flat:
-        return system.cavities(z, reversible=False)
-
-    if system.is_rolled:
-        # Linearising a loop over unlike steps would store the terms of every kind for each step.
-        return cavities(z), lambda v: jax.jvp(cavities, (z,), (v,))[1]
-    return jax.linearize(cavities, z)
-
-
 def slopes(system: AbstractLinearisable, cavities: Flat) -> tuple[Flat, Flat]:
     """The proposals, and minus the derivative of each update in its cavity, from 0 to 1."""
     proposals, rates = jax.jvp(system.proposals, (cavities,), (jnp.ones_like(cavities),))
@@ -113,7 +101,9 @@ def tangent(
 
     def solver(solve: Callable[[Linearisation, Flat], Flat]) -> Callable[[Any, Flat], Flat]:
         def run(fast: AbstractLinearisable, rhs: Flat) -> Flat:
-            return solve(Linearisation(mass, slope_at, coupling(fast, at)[1], fast.is_concave), rhs)
+            return solve(
+                Linearisation(mass, slope_at, fast.linearised(at)[1], fast.is_concave), rhs
+            )
 
         def prepare(_: Any, rhs: Flat) -> Flat:
             prepared = frozen.prepared(frozen.epsilon, at, jnp.array(True), exact)

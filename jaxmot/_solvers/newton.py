@@ -12,7 +12,7 @@ from .._inference.blocks import scaling
 from .._inference.field import Flat
 from .._numerics.arrays import select
 from .anderson import Anderson, Best, weighted_residual
-from .linear import Linearisation, coupling, slopes
+from .linear import Linearisation, slopes
 from .system import AbstractLinearisable, AbstractMethod, Iterate
 
 T = TypeVar("T")
@@ -44,7 +44,7 @@ def _direction(
     system: AbstractLinearisable, z: Flat, damping: Scalar, **limits: Array
 ) -> tuple[Flat, Int[Array, ""]]:
     """Entries whose update has no slope stay, since the sweep puts them right."""
-    cavities, couple = coupling(system, z)
+    cavities, couple = system.linearised(z)
     proposals, slope = slopes(system, cavities)
     r = scaling(proposals, cavities) - z
     r = jnp.where(jnp.isfinite(r) & (slope > 1e-6), r, 0)

@@ -207,7 +207,7 @@ class Pairwise(AbstractLinearisable):
         mirrors = jnp.where(centre == -jnp.inf, -jnp.inf, self._reflected(z) - finite_or(centre))
         return log_p, self._outward(log_p, inward), mirrors
 
-    def cavities(self, z: Flat, *, reversible: bool = True) -> Flat:
+    def cavities(self, z: Flat) -> Flat:
         return self._join(*self._passes(z)[1:])
 
     def proposals(self, cavities: Flat) -> Flat:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Int
 
 from .._costs.base import Scalar
@@ -86,13 +87,12 @@ class AbstractLinearisable(AbstractSystem):
         """Whether the solution maximises the merit. Otherwise it is a saddle point."""
         return True
 
-    @property
-    def is_rolled(self) -> bool:
-        """Whether the cavities come from a loop over unlike steps."""
-        return False
-
     @abc.abstractmethod
-    def cavities(self, z: Flat, *, reversible: bool = True) -> Flat: ...
+    def cavities(self, z: Flat) -> Flat: ...
+
+    def linearised(self, z: Flat) -> tuple[Flat, Callable[[Flat], Flat]]:
+        """The cavities of a settled system, and their derivative in `z` for many directions."""
+        return jax.linearize(self.cavities, z)
 
     @abc.abstractmethod
     def proposals(self, cavities: Flat) -> Flat: ...
