@@ -71,6 +71,9 @@ class Grid(AbstractCost):
     def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
         return _Separable(tuple(jnp.exp(factor) for factor in self._log_factors(epsilon)))
 
+    def _self_costs(self) -> "tuple[Grid, Grid]":
+        return self, self
+
     def _spread(self, epsilon: Scalar) -> Scalar:
         return self.scale * sum(2 * axis.var() for axis in self.axes)
 

@@ -6,7 +6,7 @@ how blocks are grouped, so grouping may change between releases.
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +56,7 @@ def from_stored(graph: Graph, stored: Flat, matches: Sequence[int] | None = None
 def match(problem: Problem, earlier: Problem) -> tuple[int, ...] | None:
     """For each block, its position in an earlier problem. None if the order is the same."""
 
-    def labels(problem: Problem) -> list[Hashable]:
+    def labels(problem: Problem) -> list[tuple]:
         layout, seen = problem._layout, {}
         scopes = [
             (
@@ -74,7 +74,7 @@ def match(problem: Problem, earlier: Problem) -> tuple[int, ...] | None:
     for label in (*ours, *theirs):
         if label not in positions or label not in ours:
             raise ValueError(
-                f"init solves a problem that differs in the penalties on {label[0]!r}, or in "  # pyright: ignore
+                f"init solves a problem that differs in the penalties on {label[0]!r}, or in "
                 "their size. Pass a solution with the same penalised scopes and shapes, or None."
             )
     return tuple(positions[label] for label in ours)

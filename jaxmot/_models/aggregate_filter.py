@@ -15,8 +15,8 @@ from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
 from .._problem import Problem, rows
 from .._solvers.solve import solve
-from .inputs import _is_penalty, each_cost, each_measure
-from .population import Population, listed, points_of
+from .inputs import each_cost, each_measure, is_penalty, listed
+from .population import Population, points_of
 from .result import solve_options
 
 # Enough for probabilities that were printed with a few digits, and not for a transposed matrix.
@@ -74,7 +74,7 @@ def aggregate_filter(
         costs |= {(t, f"symbol {t}"): channels[t] for t in range(times) if seen[t]}
     for t, found in enumerate(seen):
         penalties[t if emission is None or not found else f"symbol {t}"] = found
-    if _is_penalty(initial):
+    if is_penalty(initial):
         penalties[0] = [*penalties.get(0, []), *listed(initial)]
     elif initial is not None:
         costs[0] = _as_cost(initial, "initial", None)

@@ -1,8 +1,7 @@
 """Barycenters on a fixed support, on a star and on any tree."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -13,36 +12,21 @@ from jaxtyping import Array, Float
 from .._costs.base import AbstractCost, Scalar
 from .._costs.points import as_scalar
 from .._inference.field import Flat
-from .._inference.model import build
-from .._inference.packing import Packed, block_entries, pack
-from .._inference.storage import from_stored, to_stored
+from .._inference.packing import block_entries
 from .._numerics.arrays import as_array, cast, common_dtype, is_traced, on_host
-from .._numerics.logdomain import finite_or, scale_cost
-from .._numerics.options import Options
-from .._numerics.status import holds, non_negative, report, require, spoil
+from .._numerics.logdomain import scale_cost
+from .._numerics.status import holds, non_negative, report, require
 from .._penalties.closed_form import Box
 from .._problem import Problem, Row, rows
 from .._scopes import Node
-from .._solvers.pairwise import Pairwise, weight_conditions
-from .._solvers.reader import ExactReader
+from .._solvers.pairwise import weight_conditions
+from .._solvers.pairwise_solve import Weighted, solve_pairwise
 from .._solvers.solution import Solution, each_member
-from .._solvers.solve import checked_request, solve
-from .._solvers.solvers import Newton, Sinkhorn, differentiable_solve, warm_start
-from .._solvers.system import AbstractMethod
+from .._solvers.solve import solve
 from .inputs import as_penalty, as_weights, each_cost, each_measure, self_costs
 from .result import AbstractResult, solve_options
 
 CENTRE = "barycenter"
-
-
-class _Weighted(eqx.Module):
-    """A pairwise problem and its solution."""
-
-    problem: Problem
-    weights: Float[Array, "measures"]
-    state: Flat
-    barycenter: Float[Array, "*shape"]
-    mirror_of: tuple[int, ...] = eqx.field(static=True)
 
 
 class Barycenter(AbstractResult):
@@ -54,7 +38,7 @@ class Barycenter(AbstractResult):
     """
 
     solution: Solution
-    _weighted: _Weighted | None
+    _weighted: Weighted | None
 
     @property
     def barycenter(self) -> Float[Array, "*shape"]:
@@ -82,11 +66,8 @@ class Barycenter(AbstractResult):
 
     def _value(self, name: str) -> Scalar:
         def read(result: Barycenter) -> Scalar:
-            reader, found = result.solution._reader, result._weighted
-            assert isinstance(reader, ExactReader) and found is not None
-            packed = pack(found.problem, reader.memory_limit, exact=False, dtype=found.state.dtype)
-            arguments = (packed, found.weights, found.state, result.status)
-            return _read(*arguments, found.mirror_of, name, reader.unrolled)
+            assert result._weighted is not None
+            return result._weighted.value(result.solution, name)
 
         return each_member(self, read)
 
@@ -160,7 +141,19 @@ def barycenter(
     if len(block_entries(problem)) != count:
         raise ValueError("In this formulation a measure takes one penalty, and any number of Box.")
     given = np.full(count, 1 / count, dtype) if given is None else given.astype(dtype)
-    return _solve_pairwise(problem, glued, given, mirror_of, **options)
+    init, throw = options.pop("init", None), options.pop("throw", False)
+    earlier = _earlier(init, problem)
+    result = Barycenter(*solve_pairwise(problem, glued, given, mirror_of, earlier, **options))
+    return report(result, result.status, result.error, throw=throw, tol=options.get("tol"))
+
+
+def _earlier(init: Any, problem: Problem) -> tuple[Flat, Any, Array] | None:
+    if init is None:
+        return None
+    found = getattr(init, "_weighted", None)
+    if found is None or found.problem._layout.shapes != problem._layout.shapes:
+        raise ValueError("init must be a barycenter of the same formulation and shapes, or None.")
+    return found.state, found.problem.epsilon, init.status
 
 
 def tree_barycenter(
@@ -191,17 +184,17 @@ def tree_barycenter(
     left, right = solution.marginal("x"), solution.marginal("y")
     ```
     """
-    edges = [tuple(edge) for edge in edges]  # pyright: ignore[reportAssignmentType]
-    if not edges or len(set(edges)) < len(edges):
+    pairs = [tuple(edge) for edge in edges]
+    if not pairs or len(set(pairs)) < len(pairs):
         raise ValueError("edges must list at least one pair of nodes, and none twice.")
-    if stray := [node for node in measures if not any(node in edge for edge in edges)]:
+    if stray := [node for node in measures if not any(node in edge for edge in pairs)]:
         raise ValueError(f"The measure at {stray[0]!r} is on no edge. Check its name.")
-    costs, given = each_cost(cost, len(edges)), as_weights(weights, len(edges), "edge")
+    costs, given = each_cost(cost, len(pairs)), as_weights(weights, len(pairs), "edge")
     if given is not None:
         require([non_negative(on_host(given), "a weight")])
         costs, epsilon = _scaled(costs, given, 1), _guarded(epsilon, [non_negative(given, "")])
     penalties = {node: as_penalty(measure) for node, measure in measures.items()}
-    return solve(Problem(dict(zip(edges, costs, strict=True)), penalties, epsilon), **options)
+    return solve(Problem(dict(zip(pairs, costs, strict=True)), penalties, epsilon), **options)
 
 
 def _guarded(epsilon: Any, conditions: list) -> Any:
@@ -243,95 +236,3 @@ def _mirrors(costs: list[Any], self_cost: Any) -> tuple[dict, tuple[int, ...]]:
         for key, cost in distinct.items()
     }
     return mirrors, tuple(numbers[id(cost)] for cost in costs)
-
-
-@dataclasses.dataclass(frozen=True)
-class _GluedReader(ExactReader):
-    """The couplings, joined at the barycenter. That plan is no optimum of the star's objective."""
-
-    def _refuse(self, solution: Solution) -> NoReturn:
-        raise ValueError(
-            "This plan only joins the couplings of a pairwise barycenter. "
-            "Read objective and transport_cost from the barycenter's result."
-        )
-
-    objective = transport_cost = duality_gap = potentials = _refuse
-
-
-def _solve_pairwise(
-    problem: Problem,
-    glued: Problem,
-    weights: Any,
-    mirror_of: tuple[int, ...],
-    *,
-    init: Barycenter | None = None,
-    throw: bool = False,
-    **options: Any,
-) -> Barycenter:
-    solver, request = checked_request(problem, **options)
-    if not isinstance(solver, Sinkhorn | Newton) or getattr(solver, "schedule", None) == "greedy":
-        raise ValueError("This formulation is solved by Sinkhorn() in sweeps, or by Newton().")
-    earlier = None
-    if init is not None:
-        found = getattr(init, "_weighted", None)
-        if found is None or found.problem._layout.shapes != problem._layout.shapes:
-            raise ValueError(
-                "init must be a barycenter of the same formulation and shapes, or None."
-            )
-        earlier = (found.state, found.problem.epsilon, init.status)
-    packed, steps = pack(problem, request.memory_limit, exact=False), request.unrolled_steps
-    state, centre, joined, status, error, count = _run(
-        packed, weights, solver._method(), request.options, earlier, mirror_of, steps
-    )
-    solution = Solution(
-        glued, joined, status, error, count, _GluedReader(request.memory_limit, steps is not None)
-    )
-    result = Barycenter(
-        solution, _Weighted(problem, jnp.asarray(weights), state, centre, mirror_of)
-    )
-    return report(result, result.status, result.error, throw=throw, tol=options.get("tol"))
-
-
-def _reordered(packed: Packed, z: Flat, reorder: Any) -> Flat:
-    leaves = 1 + sum(count * size for count, size in packed.graph.extents)
-    return jnp.concatenate([reorder(packed.graph, z[:leaves]), z[leaves:]])
-
-
-@jax.jit(static_argnames=("mirror_of", "steps"))
-def _run(
-    packed: Packed,
-    weights: Array,
-    method: AbstractMethod,
-    options: Options,
-    earlier: tuple[Flat, Any, Array] | None,
-    mirror_of: tuple[int, ...],
-    steps: int | None,
-) -> tuple[Array, ...]:
-    system, warm = Pairwise(build(packed), weights, mirror_of), None
-    if earlier is not None:
-        warm = warm_start(_reordered(packed, earlier[0], from_stored), *earlier[1:], weights.dtype)
-    z, status, error, count, _ = differentiable_solve(system, method, options, warm, steps)
-    inward = system.inward(z)
-    log_p = system.log_barycenter(z, inward)
-    centre = spoil(jnp.exp(log_p).reshape(packed.graph.shapes[0]), status)
-    leaves = to_stored(packed.graph, z)
-    hub = log_p - finite_or(jnp.concatenate(inward)).sum(0)
-    joined = jnp.concatenate([leaves[:-1], hub, jnp.zeros(1, z.dtype)])
-    return _reordered(packed, z, to_stored), centre, joined, status, error, count
-
-
-@jax.jit(static_argnames=("mirror_of", "name", "unrolled"))
-def _read(
-    packed: Packed,
-    weights: Array,
-    state: Flat,
-    status: Array,
-    mirror_of: tuple[int, ...],
-    name: str,
-    unrolled: bool,
-) -> Scalar:
-    system, z = Pairwise(build(packed), weights, mirror_of), _reordered(packed, state, from_stored)
-    value = (
-        system.objective(z, unrolled=unrolled) if name == "objective" else system.transport_cost(z)
-    )
-    return spoil(value, status)

@@ -13,6 +13,7 @@ from .._costs.points import Points, squared_distances
 from .._numerics.arrays import as_array
 from .._numerics.logdomain import map_blocks
 from .._solvers.solution import Solution
+from .inputs import as_count
 from .result import AbstractResult, solve_options
 from .supervised import supervised
 
@@ -70,10 +71,9 @@ def colour_transfer(
             f"source has {source.shape[-1]} channels and target has {target.shape[-1]}. "
             "Convert them to one colour space, with the channels on the last axis."
         )
-    if not isinstance(colours, int | np.integer) or colours < 1:
-        raise ValueError(f"colours must be a positive integer, not {colours!r}.")
-    x, a, labels = _palette(source.reshape(-1, source.shape[-1]), int(colours))
-    y, b, _ = _palette(target.reshape(-1, target.shape[-1]), int(colours))
+    colours = as_count(colours, "colours", least=1)
+    x, a, labels = _palette(source.reshape(-1, source.shape[-1]), colours)
+    y, b, _ = _palette(target.reshape(-1, target.shape[-1]), colours)
     cost = PointCloud(x, y, cutoff=cutoff)
     solution = supervised(a, b, cost, epsilon=epsilon, gamma=gamma, **solve_options(options))
     arrival = solution.apply(y, 0, 1).astype(x.dtype)

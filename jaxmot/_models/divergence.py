@@ -2,22 +2,22 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._numerics.logdomain import safe_log, scale_cost
-from .._numerics.status import Status, has_status, report, worst_status
+from .._numerics.status import report, worst_status
 from .._penalties.closed_form import KL, L1, Fixed, Shortfall
 from .._problem import Problem
 from .._solvers.solution import Solution
 from .._solvers.solve import checked_request
 from .inputs import as_penalty
 from .inputs import self_costs as own_costs
+from .result import AbstractOutcome
 
 
-class Divergence(eqx.Module):
+class Divergence(AbstractOutcome):
     """The result of `divergence`.
 
     Attributes:
@@ -38,10 +38,6 @@ class Divergence(eqx.Module):
     def status(self) -> Int[Array, ""]:
         """The worst of the three."""
         return jnp.vectorize(worst_status, signature="(k)->()")(self._all("status"))
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        return has_status(self.status, Status.CONVERGED)
 
     @property
     def error(self) -> Float[Array, ""]:

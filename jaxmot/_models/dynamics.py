@@ -19,7 +19,7 @@ from .._numerics.arrays import as_array, cast, common_dtype, dot, is_traced, on_
 from .._numerics.functions import Function
 from .._numerics.status import finite, positive, require
 from .._numerics.steering import least_energies
-from .population import as_count
+from .inputs import as_count
 
 # The Gramian is found on a fraction of the step and doubled, so that fast modes do not cancel.
 _DOUBLINGS = 5

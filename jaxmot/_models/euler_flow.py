@@ -12,6 +12,7 @@ from .._penalties.closed_form import Fixed
 from .._problem import Problem
 from .._solvers.solution import Solution
 from .._solvers.solve import solve
+from .inputs import as_count
 
 
 def euler_flow(
@@ -58,8 +59,7 @@ def euler_flow(
     halfway = flow.marginal(0, 1)
     ```
     """
-    if not isinstance(times, int | np.integer) or times < 2:
-        raise ValueError(f"times must be an integer of at least 2, not {times!r}.")
+    last = as_count(times, "times", least=2) - 1
     points = as_array(points, "points")
     if points.ndim not in (1, 2) or not points.size:
         raise ValueError(f"points has shape {points.shape}. Pass a non-empty (n,) or (n, d).")
@@ -74,7 +74,7 @@ def euler_flow(
     if mass is None:
         mass = np.full(len(points), 1 / len(points), common_dtype((points, ends)))
 
-    step, last = cost(points, points, scale=1.0), int(times) - 1
+    step = cost(points, points, scale=1.0)
     costs: dict[Any, Any] = {(t, t + 1): step for t in range(last)}
     closure = cost(ends, points, scale=weight)
     costs[0, last] = [step, closure] if last == 1 else closure

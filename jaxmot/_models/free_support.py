@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._costs.base import Scalar
 from .._costs.point_cloud import PointCloud
@@ -18,7 +18,7 @@ from .._numerics.arrays import as_array, cast, common_dtype, dot, on_host, stack
 from .._numerics.cg import checked, conjugate_gradients
 from .._numerics.implicit import implicit, partial_jvp, stationary
 from .._numerics.options import Options, default_tol, make_options
-from .._numerics.status import Status, has_status, holds, report, require, spoil, worst_status
+from .._numerics.status import Status, holds, report, require, spoil, worst_status
 from .._penalties.closed_form import Fixed
 from .._problem import Problem
 from .._solvers.pairwise import weight_conditions
@@ -26,9 +26,10 @@ from .._solvers.quasi_newton import Vector, minimise
 from .._solvers.solution import Solution
 from .._solvers.solve import solve
 from .inputs import as_weights
+from .result import AbstractOutcome
 
 
-class FreeSupport(eqx.Module):
+class FreeSupport(AbstractOutcome):
     """The result of `free_support_barycenter`.
 
     Attributes:
@@ -42,10 +43,6 @@ class FreeSupport(eqx.Module):
     status: Int[Array, ""]
     error: Float[Array, ""]
     steps: Int[Array, ""]
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        return has_status(self.status, Status.CONVERGED)
 
 
 def free_support_barycenter(

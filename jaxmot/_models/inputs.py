@@ -1,7 +1,8 @@
-"""How models read measures and costs that come one for all, stacked, or in a list."""
+"""How models read counts, and measures and costs that come one for all, stacked, or in a list."""
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array
 
 from .._costs.base import AbstractCost
@@ -11,16 +12,15 @@ from .._penalties.closed_form import Fixed
 from .._problem import Row, rows
 
 
-def _is_penalty(value: Any) -> bool:
-    listed = value if isinstance(value, list | tuple) and value else [value]
-    return all(isinstance(x, AbstractPenalty) for x in listed)
+def is_penalty(value: Any) -> bool:
+    return all(isinstance(x, AbstractPenalty) for x in listed(value) or [value])
 
 
 def as_penalty(measure: Any) -> Any:
     """An array is a fixed marginal, and None a free one. Penalties stay as they are."""
     if measure is None:
         return []
-    return measure if _is_penalty(measure) else Fixed(measure)
+    return measure if is_penalty(measure) else Fixed(measure)
 
 
 def each_measure(measures: Any, name: str) -> list[Any]:
@@ -44,7 +44,7 @@ def each_cost(cost: Any, count: int, name: str = "cost") -> list[Any]:
     """One pairwise cost for each of `count` edges: one for all, a stacked array, or a list."""
     if isinstance(cost, AbstractCost):
         return [cost] * count
-    if isinstance(cost, list | tuple) and any(map(_is_pairwise, cost)):
+    if isinstance(cost, list | tuple) and any(map(is_pairwise, cost)):
         result = list(cost)
     else:
         array = as_array(cost, name)
@@ -81,9 +81,21 @@ def self_costs(cost: Any, keyword: str) -> tuple[Any, Any]:
     return cost, cost
 
 
-def _is_pairwise(cost: Any) -> bool:
+def is_pairwise(cost: Any) -> bool:
     if isinstance(cost, list | tuple):
         return bool(cost) and (
             isinstance(cost[0], list | tuple) or getattr(cost[0], "ndim", 0) == 1
         )
     return isinstance(cost, AbstractCost) or getattr(cost, "ndim", 0) >= 2
+
+
+def as_count(value: Any, name: str, *, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(
+            f"{name} must be an integer of at least {least} that is known under jit, not {value!r}."
+        )
+    return int(value)
+
+
+def listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]

@@ -16,8 +16,8 @@ from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
 from .._problem import Problem
 from .._solvers.solve import solve
-from .inputs import _is_pairwise, as_penalty
-from .population import SPECIES, Population, as_count, listed, points_of
+from .inputs import as_count, as_penalty, is_pairwise, listed
+from .population import SPECIES, Population, points_of
 from .result import solve_options
 
 
@@ -131,7 +131,7 @@ def _each_once(convert: Callable[[Any], Any], values: Sequence[Any]) -> list[Any
 def _members(cost: Any) -> list[AbstractCost]:
     """The step cost of all species, or that of each."""
     members: list[AbstractCost]
-    if isinstance(cost, list | tuple) and any(map(_is_pairwise, cost)):
+    if isinstance(cost, list | tuple) and any(map(is_pairwise, cost)):
         members = [as_cost(member) for member in cost]
     elif isinstance(cost := as_cost(cost), Dense) and cost.values.ndim == 3:
         members = [Dense(values) for values in cost.values]

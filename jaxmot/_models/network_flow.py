@@ -15,8 +15,9 @@ from .._numerics.status import non_negative, require
 from .._penalties.closed_form import Box
 from .._penalties.smooth import Congestion
 from .._solvers.solution import Solution
+from .inputs import as_count
 from .mean_field_game import mean_field_game
-from .population import Paths, Population, as_count
+from .population import Paths, Population
 from .result import AbstractResult
 
 

@@ -124,15 +124,3 @@ def points_of(cost: Any) -> Float[Array, "states dimension"] | None:
     if isinstance(cost, Tabulated):
         return cost.points
     return cost.x if isinstance(cost, PointCloud) else None
-
-
-def as_count(value: Any, name: str, *, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(
-            f"{name} must be an integer of at least {least} that is known under jit, not {value!r}."
-        )
-    return int(value)
-
-
-def listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points, as_scalar
@@ -29,7 +29,9 @@ from .._numerics.status import (
     worst_status,
 )
 from .._solvers.quasi_newton import Minimum, minimise
+from .inputs import as_count
 from .poses import Pose, Scalar, moments, perturbed, starting_poses, step_limits, thinned
+from .result import AbstractOutcome
 from .variable_mass import as_tau, mass_conditions, variable_mass
 
 _LOSSES = ("variable_mass", "balanced")
@@ -37,7 +39,7 @@ _BLUR = 1e-4  # the default `n m / beta`, in squared radii of the source
 _SEARCH_POINTS = 64  # of a large source, on which the starts are compared
 
 
-class Registration(eqx.Module):
+class Registration(AbstractOutcome):
     """What `register` returns."""
 
     rotation: Float[Array, "d d"]
@@ -50,10 +52,6 @@ class Registration(eqx.Module):
     status: Int[Array, ""]
     error: Scalar
     steps: Int[Array, ""]
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        return self.status == int(Status.CONVERGED)
 
     def apply(self, points: Any) -> Float[Array, "... d"]:
         """Move other points, `(..., d)`, as the source was moved."""
@@ -319,14 +317,13 @@ def register(
         raise ValueError("scale must be True or False. Give a known scale in init.")
     if positions is None:
         positions = 8 if loss == "variable_mass" and init is None else 1
-    for name, count in (("positions", positions), ("orientations", orientations)):
-        if not (isinstance(count, int | np.integer) and count > 0):
-            raise ValueError(f"{name} must be a positive integer, not {count!r}.")
+    counts = {"positions": positions, "orientations": orientations}
+    positions, orientations = (as_count(x, name, least=1) for name, x in counts.items())
     inputs = _inputs(source, target, masses, tau, beta, init)
     dtype = inputs.source.dtype
     accuracy = 10 * default_tol(dtype) if tol is None else tol
     options = make_options(dtype, accuracy, max_steps, progress, default_steps=200)
     function = Function(loss) if callable(loss) else None
-    grid = int(positions), int(orientations)
+    grid = positions, orientations
     result = _register(inputs, function, options, loss == "balanced", bool(scale), grid)
     return report(result, result.status, result.error, throw=throw, tol=tol)

@@ -5,10 +5,19 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics.status import Status, has_status
 from .._solvers.solution import Solution
 
 
-class AbstractResult(eqx.Module):
+class AbstractOutcome(eqx.Module):
+    """What any model returns: it has a `status`, an `error` and `steps`."""
+
+    @property
+    def converged(self: Any) -> Bool[Array, ""]:
+        return has_status(self.status, Status.CONVERGED)
+
+
+class AbstractResult(AbstractOutcome):
     """A model's view of the `Solution` of the `Problem` that it built."""
 
     solution: eqx.AbstractVar[Solution]
@@ -16,10 +25,6 @@ class AbstractResult(eqx.Module):
     @property
     def status(self) -> Int[Array, ""]:
         return self.solution.status
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        return self.solution.converged
 
     @property
     def error(self) -> Float[Array, ""]:

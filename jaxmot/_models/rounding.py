@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._inference.model import build
-from .._inference.packing import DEFAULT_MEMORY_LIMIT, pack
+from .._inference.packing import pack
 from .._numerics.status import spoil
 from .._scopes import Key
 from .._solvers.solution import Solution, each_member
@@ -49,15 +49,16 @@ def round_couplings(solution: Solution) -> dict[Key, Float[Array, "*shape"]]:
 
 
 def _rounded(solution: Solution, keys: list) -> dict[Key, Array]:
-    problem = solution.problem
-    model = build(pack(problem, DEFAULT_MEMORY_LIMIT, exact=False))
+    problem, limit = solution.problem, solution._reader.memory_limit
+    model = build(pack(problem, limit, exact=False))
     flags = [
         group.map(lambda cost: (cost.matrix(model.field.epsilon) == jnp.inf).any()).any()
         for group in model.field.costs
     ]
     steps = jnp.where(jnp.stack([jnp.array(False), *flags]).any(), 10_000, 0)
     tol = float(np.finfo(solution._state.dtype).eps)
-    solver, request = checked_request(problem, tol=tol, max_steps=steps, init=solution)
+    options = {"tol": tol, "max_steps": steps, "init": solution, "memory_limit": limit}
+    solver, request = checked_request(problem, **options)
     solution = solver._solve(problem, request)
 
     lower, upper = {}, {}

@@ -13,8 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._costs.base import AbstractCost
 from .._costs.dense import as_cost
-from .._costs.grid import Grid
-from .._costs.point_cloud import PointCloud
 from .._costs.points import as_scalar
 from .._numerics.arrays import as_array, cast, common_dtype, on_host, select
 from .._numerics.options import Options, make_options
@@ -32,11 +30,12 @@ from .._numerics.status import (
 )
 from .._solvers.annealing import Start, anneal
 from .._solvers.saddle_point import Saddle, differentiable, energy, free_energy
+from .result import AbstractOutcome
 
 _LINEAR_SOLVERS = ("auto", "direct", "cg")
 
 
-class VariableMassResult(eqx.Module):
+class VariableMassResult(AbstractOutcome):
     """What `variable_mass` returns."""
 
     plan: Float[Array, "..."]
@@ -50,12 +49,8 @@ class VariableMassResult(eqx.Module):
     _potentials: Float[Array, "2 size"]
     _balanced: bool = eqx.field(static=True)
 
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        return self.status == int(Status.CONVERGED)
 
-
-class VariableMassDivergence(eqx.Module):
+class VariableMassDivergence(AbstractOutcome):
     """What `variable_mass_divergence` returns."""
 
     energy: Float[Array, ""]
@@ -64,10 +59,6 @@ class VariableMassDivergence(eqx.Module):
     status: Int[Array, ""]
     error: Float[Array, ""]
     steps: Int[Array, ""]
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        return self.status == int(Status.CONVERGED)
 
 
 def mass_conditions(masses: tuple[Array, ...], names: tuple[str, str]) -> list[Condition]:
@@ -299,10 +290,8 @@ def _self_costs(cost: Any, given: Any) -> tuple[Any, ...]:
         if len(given) != 2:
             raise ValueError("self_costs must be two costs: within the first set, and the second.")
         return tuple(given)
-    if isinstance(cost, PointCloud):
-        return tuple(eqx.tree_at(lambda c: (c.x, c.y), cost, (p, p)) for p in (cost.x, cost.y))
-    if isinstance(cost, Grid):
-        return cost, cost
+    if (own := as_cost(cost)._self_costs()) is not None:
+        return own
     raise ValueError(
         "This cost does not tell the costs within each set. Pass self_costs=(first, second), "
         "or self_costs=(cost, cost) if both sets are the same points."
@@ -334,7 +323,7 @@ def variable_mass_divergence(
 
     Args:
         self_costs: The costs within the first set `(n, n)` and within the second `(m, m)`.
-            `PointCloud` and `Grid` supply their own.
+            A cost on points or on a `Grid` supplies its own.
 
     Returns:
         A pytree with `energy` (SU), `free_energy` (SF), the three results as `terms`, their worst

@@ -91,7 +91,8 @@ class Box(AbstractPenalty):
 
     def _conditions(self) -> list[Condition]:
         rank = max(self.lower.ndim, self.upper.ndim)
-        lower, upper = (x.reshape((1,) * (rank - x.ndim) + x.shape) for x in self.bounds())  # pyright: ignore
+        bounds = self.lower, self.upper
+        lower, upper = (x.reshape((1,) * (rank - x.ndim) + x.shape) for x in bounds)
         if isinstance(lower, np.ndarray) != isinstance(upper, np.ndarray):
             traced = upper if isinstance(lower, np.ndarray) else lower
             lower, upper = (jnp.asarray(x, traced.dtype) for x in (lower, upper))

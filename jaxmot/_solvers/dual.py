@@ -1,9 +1,7 @@
 """The dual of a `Problem`: its sweep, its error, and its proof of infeasibility."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +10,13 @@ from jaxtyping import Array, Bool, Int
 
 from .._costs.base import Scalar
 from .._inference.blocks import scaling
-from .._inference.field import Field, Flat
+from .._inference.field import Flat
 from .._inference.machine import Stacked, total
 from .._inference.model import Model
 from .._numerics.logdomain import finite_or, logsumexp, safe_log
 from .._numerics.status import first_status
 from .residuals import ByBlock, bracket, compare, distance, largest, updated
 from .system import RUNNING, AbstractLinearisable, Check, Sweep
-
-T = TypeVar("T")
 
 
 class Dual(AbstractLinearisable):
@@ -33,24 +29,12 @@ class Dual(AbstractLinearisable):
         return Dual(model, field.summed(lambda cost: cost._ceiling(field.epsilon)))
 
     @property
-    def field(self) -> Field:
-        return self.model.field
-
-    @property
-    def epsilon(self) -> Scalar:
-        return self.field.epsilon
-
-    @property
     def unread(self) -> slice:
         graph = self.field.graph
         first = graph.blocks[self.field.plan.order[0]]
         size = graph.extents[first.group][1]
         start = sum(n * s for n, s in graph.extents[: first.group]) + first.row * size
         return slice(start, start + size)
-
-    def _with(self, field: Field | None = None, **changes: Any) -> "Dual":
-        field = dataclasses.replace(field or self.field, **changes)
-        return Dual(dataclasses.replace(self.model, field=field), self.ceiling)
 
     def admission(self) -> Int[Array, ""]:
         return first_status(*self.model.admission(), default=RUNNING)
@@ -68,9 +52,6 @@ class Dual(AbstractLinearisable):
         self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""], exact: Bool[Array, ""]
     ) -> "Dual":
         return self._with(self._with(epsilon=epsilon).field.prepared(z, guided, exact))
-
-    def settled(self, fn: Callable[["Dual"], T]) -> T:
-        return self.field.settled(lambda field: fn(self._with(field)))
 
     def cavities(self, z: Flat, *, reversible: bool = True) -> Flat:
         # The level is its own solution.

@@ -101,9 +101,8 @@ def tangent(
 
     def solver(solve: Callable[[Linearisation, Flat], Flat]) -> Callable[[Any, Flat], Flat]:
         def run(fast: AbstractLinearisable, rhs: Flat) -> Flat:
-            return solve(
-                Linearisation(mass, slope_at, fast.linearised(at)[1], fast.is_concave), rhs
-            )
+            couple = fast.linearised(at)[1]
+            return solve(Linearisation(mass, slope_at, couple, fast.is_concave), rhs)
 
         def prepare(_: Any, rhs: Flat) -> Flat:
             prepared = frozen.prepared(frozen.epsilon, at, jnp.array(True), exact)

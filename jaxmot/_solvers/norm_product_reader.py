@@ -28,7 +28,6 @@ from .solution import AbstractReader, Solution, remembered
 
 @dataclasses.dataclass(frozen=True)
 class BeliefReader(AbstractReader):
-    memory_limit: int
     unrolled: bool
     counting: Given | None
 

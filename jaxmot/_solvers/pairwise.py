@@ -8,9 +8,8 @@ Debiasing adds *mirrors*: leaves without a penalty, whose costs lead from the ba
 A mirror has two log-scalings, whose mean is added to `log p`. They follow `v` in the vector.
 """
 
-import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._costs.base import Scalar
 from .._inference.blocks import pairing, scaling
-from .._inference.field import Field, Flat
+from .._inference.field import Flat
 from .._inference.machine import Stacked, total
 from .._inference.model import Model
 from .._inference.products import Kernels, pays
@@ -32,7 +31,6 @@ from .._numerics.status import Status, first_status, holds, non_negative, positi
 from .residuals import bracket, compare, distance, largest, updated
 from .system import RUNNING, AbstractLinearisable, Check, Sweep
 
-T = TypeVar("T")
 Mirrors = Float[Array, "2 mirrors n"]
 
 
@@ -46,14 +44,6 @@ class Pairwise(AbstractLinearisable):
     model: Model
     weights: Float[Array, "measures"]
     mirror_of: tuple[int, ...] = eqx.field(static=True)
-
-    @property
-    def field(self) -> Field:
-        return self.model.field
-
-    @property
-    def epsilon(self) -> Scalar:
-        return self.field.epsilon
 
     @property
     def unread(self) -> slice:
@@ -93,10 +83,6 @@ class Pairwise(AbstractLinearisable):
 
     def _join(self, leaves: Sequence[Stacked], mirrors: Mirrors) -> Flat:
         return jnp.concatenate([self.field.join(leaves), mirrors.ravel()])
-
-    def _with(self, **changes: Any) -> "Pairwise":
-        model = dataclasses.replace(self.model, field=dataclasses.replace(self.field, **changes))
-        return dataclasses.replace(self, model=model)
 
     def _products(
         self, nodes: Sequence[int], values: Stacked, transpose: bool, side: ArrayLike
@@ -195,9 +181,6 @@ class Pairwise(AbstractLinearisable):
                     guide = jnp.stack([seen[node] for _, node in users])
                     guides[group] = guide - peak(guide, 1)
         return self._with(epsilon=epsilon, kernels=Kernels.of(field.costs, guides, epsilon, exact))
-
-    def settled(self, fn: Callable[["Pairwise"], T]) -> T:
-        return self.field.kernels.settled(self.field.costs, lambda k: fn(self._with(kernels=k)))
 
     def _passes(self, z: Flat) -> tuple[Array, list[Stacked], Mirrors]:
         """The barycenter, and the cavities of the measures and of the mirrors, which ask for 0."""

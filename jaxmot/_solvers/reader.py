@@ -33,7 +33,6 @@ Operands = list[list[tuple[Stacked, Array] | None]]
 
 @dataclasses.dataclass(frozen=True)
 class ExactReader(AbstractReader):
-    memory_limit: int
     unrolled: bool
 
     def _parts(self, solution: Solution) -> tuple[Packed, Flat, Array]:

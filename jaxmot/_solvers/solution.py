@@ -28,6 +28,7 @@ T = TypeVar("T")
 class AbstractReader(abc.ABC):
     """How results follow from a solver's state. Arrays are flat, and NaN for a void solution."""
 
+    memory_limit: int
     approximate = False
 
     @abc.abstractmethod

@@ -1,6 +1,7 @@
 """What the driver and the solvers ask of a fixed-point problem in log-scalings."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -9,7 +10,8 @@ import jax
 from jaxtyping import Array, Bool, Int
 
 from .._costs.base import Scalar
-from .._inference.field import Flat
+from .._inference.field import Field, Flat
+from .._inference.model import Model
 
 T = TypeVar("T")
 
@@ -82,6 +84,16 @@ class AbstractSystem(eqx.Module):
 class AbstractLinearisable(AbstractSystem):
     """A system of the form `z + cavities(z) = proposals(cavities(z))`, entry by entry."""
 
+    model: eqx.AbstractVar[Model]
+
+    @property
+    def field(self) -> Field:
+        return self.model.field
+
+    @property
+    def epsilon(self) -> Scalar:
+        return self.field.epsilon
+
     @property
     def is_concave(self) -> bool:
         """Whether the solution maximises the merit. Otherwise it is a saddle point."""
@@ -101,9 +113,13 @@ class AbstractLinearisable(AbstractSystem):
     def shares(self, z: Flat, cavities: Flat) -> Flat:
         """The marginals over the total, or other weights under which `cavities` is symmetric."""
 
-    @abc.abstractmethod
     def settled(self, fn: Callable[[Self], T]) -> T:
         """`fn(self)`, with the choice between kernels and exact products made once, outside."""
+        return self.field.settled(lambda field: fn(self._with(field)))
+
+    def _with(self, field: Field | None = None, **changes: Any) -> Self:
+        field = dataclasses.replace(field or self.field, **changes)
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, field=field))
 
 
 class AbstractMethod(eqx.Module):

@@ -103,7 +103,7 @@ def test_starting_orientations_are_rotations_that_lie_apart(dimension):
         ({"loss": lambda cost: 0.0, "beta": 1.0}, "inside your function"),
         ({"loss": lambda cost: 0.0, "masses": (np.ones(3), 1)}, "inside your function"),
         ({"scale": 2.0}, "True or False"),
-        ({"positions": 0}, "positive integer"),
+        ({"positions": 0}, "an integer of at least 1"),
         ({"init": np.eye(3)}, "earlier result"),
         ({"init": (2 * np.eye(3), np.zeros(3))}, "not orthogonal"),
     ],

@@ -121,6 +121,8 @@ def test_what_does_not_fit_is_refused_and_the_limit_can_be_raised():
     solution = jm.transport(A, B, COST, epsilon=1.0, memory_limit=64)
     with pytest.raises(ValueError, match=r"This marginal.*clique \(0, 1\).*apply"):
         solution.marginal(0, 1)
+    with pytest.raises(ValueError, match="memory_limit"):
+        jm.round_couplings(solution)
     assert jm.transport(A, B, COST, epsilon=1.0, memory_limit=200).marginal(0, 1).shape == (3, 3)
 
 
@@ -148,3 +150,13 @@ def test_the_default_turns_to_newton_on_many_strongly_coupled_marginals():
     solution = jm.star(*arguments, epsilon=0.02, max_steps=250)
     assert_allclose([solution.marginal(k) for k in range(60)], measures, atol=1e-6)
     assert jm.star(*arguments, epsilon=0.02, tol=0, max_steps=47).steps == 47
+
+
+def test_mixing_long_vectors_reaches_the_accuracy_of_float64():
+    """Their history is kept in float32."""
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 260)
+    a, b = masses(rng, 260, 260), masses(rng, 260, 260)
+    solution = jm.transport(a, b, jm.Grid([x, x]), epsilon=0.02, tol=1e-13, max_steps=60)
+    u, v = (np.exp(np.asarray(f) / 0.02) for f in solution.potentials.values())
+    kernel = np.exp(-((x[:, None] - x) ** 2) / 0.02)
+    assert np.abs(u * (kernel @ v @ kernel) - a).sum() < 2e-13
