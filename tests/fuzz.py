@@ -25,8 +25,9 @@ GRAPHS = [
     [(0, 1), (1, 2), (2, 0)],
     [(0, 1), (2, 3)],
     [(0, 1), (1, 2), (2, 3), (3, 4)],
+    [(t, t + 1) for t in range(13)],  # long enough to run as a scan
 ]
-COSTS = ["array", "points", "blocked", "grid", "sparse", "low rank", "large", "gauss"]
+COSTS = ["array", "points", "blocked", "grid", "sparse", "low rank", "large", "gauss", "nfft"]
 PENALTIES = ["Fixed", "Box", "KL", "Quadratic", "Power", "L1", "Shortfall", "Congestion", "Convex"]
 SOLVERS = [jm.Sinkhorn()] * 4 + [
     jm.Newton(),
@@ -37,9 +38,10 @@ SOLVERS = [jm.Sinkhorn()] * 4 + [
 
 def structure(seed):
     rng = np.random.default_rng(seed)
-    cost, name = COSTS[seed % len(COSTS)], PENALTIES[seed % len(PENALTIES)]
-    edges = GRAPHS[rng.integers(2 if cost == "large" else len(GRAPHS))]
-    sizes = rng.integers(1, 5, 1 + np.max(edges))
+    turn, index = divmod(seed, len(COSTS))
+    cost, name = COSTS[index], PENALTIES[(index + turn) % len(PENALTIES)]
+    edges = GRAPHS[rng.integers({"large": 2, "grid": len(GRAPHS) - 1}.get(cost, len(GRAPHS)))]
+    sizes = rng.integers(1, 5 if len(edges) < 5 else 3, 1 + np.max(edges))
     sizes = {"grid": np.full_like(sizes, 4), "large": sizes + 45}.get(cost, sizes).tolist()
     kinds = {node: rng.choice([name, name, "Fixed", ""]) for node in range(len(sizes))}
     kinds[len(sizes) - 1] = name
@@ -69,6 +71,8 @@ def draw_cost(rng, kind, n, m, scale):
             return jm.LowRank(x * (x > holes), y)
         case "gauss":
             return jm.FastGauss(x[:, 0], y[:, 0], scale=scale, min_epsilon=1e-4 * scale, extent=1)
+        case "nfft":
+            return jm.NFFT(x[:, 0], y[:, 0], scale=scale, modes=128)
     return values
 
 

@@ -8,7 +8,6 @@ import sys
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
@@ -110,34 +109,3 @@ def test_a_saved_solution_goes_on_in_a_new_process(tmp_path):
     late = eqx.tree_deserialise_leaves(tmp_path / "late.eqx", whole)
     assert late.converged
     assert_allclose(late.marginal(0, 1), whole.marginal(0, 1), atol=1e-9)
-
-
-def stored_problems():
-    """What the files of format 1 hold: every kind of leaf, and a long graph in float32."""
-    swap, half = np.array([[0.0, 1.0], [1.0, 0.0]]), np.array([0.25, 0.75])
-    costs = {
-        (0, 1): swap + 2,
-        (1, 2): jm.PointCloud([0, 1], [0, 1, 2]),
-        (2, 3): jm.Grid([[0, 1, 3]]),
-    }
-    penalties = {
-        0: jm.Fixed(half),
-        3: [jm.Fixed([0.2, 0, 0.8]), jm.Box(upper=0.9), jm.KL(0.3)],
-        (2, 1): jm.Quadratic(0.1, 2.0),
-        1: jm.Fixed(half[::-1]),
-    }
-    edges = {(t, t + 1): (swap / 4 + 1).astype(np.float32) for t in range(13)}
-    ends = {0: jm.Fixed(half.astype(np.float32)), 13: jm.Fixed(jnp.float32(0.5))}
-    return {"mixed": jm.Problem(costs, penalties, 0.5), "long": jm.Problem(edges, ends, 0.25)}
-
-
-@pytest.mark.parametrize("name", ["mixed", "long"])
-def test_solutions_of_format_1_open_whole(name):
-    problem = stored_problems()[name]
-    blank = jax.eval_shape(jm.solve, problem)
-    stored = eqx.tree_deserialise_leaves(ROOT / "tests" / "stored" / f"format_1_{name}.eqx", blank)
-    tensor = Tensor(stored.problem)
-    plan, value = tensor.optimise() if name == "mixed" else (tensor.scale(), None)
-    assert stored.converged and np.array_equal(tensor.cost, Tensor(problem).cost)
-    assert_allclose(stored.marginal(1, 2), tensor.marginal(plan, (1, 2)), atol=1e-4)
-    assert_allclose(stored.objective, value or tensor.entropic_value(plan), rtol=1e-4)

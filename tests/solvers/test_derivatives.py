@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmot as jm
+from tests.costs.agreement import summing_by
 from tests.oracle import masses
 from tests.problems import EDGES, HALVES, PENALTIES, SWAP, Toll
 
@@ -81,6 +82,24 @@ def test_every_exact_cost_on_a_tree_and_on_a_cycle(closed):
 
     points = rng.random((4, 2)), rng.random((3, 2)), list(rng.random((2, 2)))
     assert_two_derivatives(fn, *points, 0.7, masses(rng, 2, 2), masses(rng, 3), 0.2)
+
+
+def test_every_fast_cost():
+    rng = np.random.default_rng(6)
+    rows, cols = np.nonzero(np.eye(3) == 0)
+
+    def fn(x, y, values, left, right, a, epsilon):
+        costs = {
+            (0, 1): jm.FastGauss(x, y, min_epsilon=0.2, extent=2, tol=1e-12),
+            (1, 2): jm.NFFT(y, x, modes=64),
+            (2, 3): jm.Sparse(rows, cols, values, (3, 3)),
+            (3, 4): jm.LowRank(left, right),
+        }
+        problem = jm.Problem(costs, {0: jm.Fixed(a / a.sum()), 4: jm.Fixed(B)}, epsilon)
+        with summing_by("grid"):
+            return summary(jm.solve(problem, tol=1e-10).marginal(2))
+
+    assert_two_derivatives(fn, *rng.random((2, 3)), rng.random(6), *rng.random((2, 3, 2)), A, 0.3)
 
 
 def test_every_output_with_fast_kernels():

@@ -1,0 +1,121 @@
+"""What users stored in format 1 opens whole. The files in `stored` must never be written again."""
+
+import dataclasses
+import pathlib
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmot as jm
+from jaxmot._models import colour, divergence, free_support, network_flow, registration
+from jaxmot._models.variable_mass import VariableMassDivergence
+from tests.oracle import Tensor
+from tests.problems import PENALTIES, SWAP
+
+STORED = pathlib.Path(__file__).parent / "stored"
+A, B = np.array([0.25, 0.75]), np.array([0.6, 0.4])
+
+
+def stored_problems():
+    """What the files of format 1 hold: every kind of leaf, and a long graph in float32."""
+    swap, half = np.array([[0.0, 1.0], [1.0, 0.0]]), np.array([0.25, 0.75])
+    costs = {
+        (0, 1): swap + 2,
+        (1, 2): jm.PointCloud([0, 1], [0, 1, 2]),
+        (2, 3): jm.Grid([[0, 1, 3]]),
+    }
+    penalties = {
+        0: jm.Fixed(half),
+        3: [jm.Fixed([0.2, 0, 0.8]), jm.Box(upper=0.9), jm.KL(0.3)],
+        (2, 1): jm.Quadratic(0.1, 2.0),
+        1: jm.Fixed(half[::-1]),
+    }
+    edges = {(t, t + 1): (swap / 4 + 1).astype(np.float32) for t in range(13)}
+    ends = {0: jm.Fixed(half.astype(np.float32)), 13: jm.Fixed(jnp.float32(0.5))}
+    return {"mixed": jm.Problem(costs, penalties, 0.5), "long": jm.Problem(edges, ends, 0.25)}
+
+
+@pytest.mark.parametrize("name", ["mixed", "long"])
+def test_solutions_of_format_1_open_whole(name):
+    problem = stored_problems()[name]
+    blank = jax.eval_shape(jm.solve, problem)
+    stored = eqx.tree_deserialise_leaves(STORED / f"format_1_{name}.eqx", blank)
+    tensor = Tensor(stored.problem)
+    plan, value = tensor.optimise() if name == "mixed" else (tensor.scale(), None)
+    assert stored.converged and np.array_equal(tensor.cost, Tensor(problem).cost)
+    assert_allclose(stored.marginal(1, 2), tensor.marginal(plan, (1, 2)), atol=1e-4)
+    assert_allclose(stored.objective, value or tensor.entropic_value(plan), rtol=1e-4)
+
+
+def every_part():
+    """Each cost and penalty, with no two parameters alike."""
+    x, y = np.array([0.0, 1.0]), np.array([0.5, 2.0])
+    costs = [
+        jm.PointCloud(x, y, scale=2.0, cutoff=9.0),
+        jm.Grid([y], scale=3.0),
+        jm.FastGauss(x, y, min_epsilon=0.5, scale=4.0),
+        jm.NFFT(x, y, modes=8, scale=5.0),
+        jm.Sparse([0, 1], [1, 0], B, (2, 2)),
+        jm.LowRank(A[:, None], B[:, None]),
+        jm.step_cost(x, 0.5, drift=[[1.0]]),
+    ]
+    return jm.Problem({(0, 1): costs}, {0: [make(A) for make in PENALTIES.values()]}, 0.5)
+
+
+def test_every_cost_and_penalty_of_format_1_opens_whole():
+    problem = every_part()
+    blank = jax.eval_shape(lambda: problem)
+    stored = eqx.tree_deserialise_leaves(STORED / "format_1_parts.eqx", blank)
+    assert eqx.tree_equal(stored, problem, rtol=1e-12)
+
+
+# Results with a state of their own, and what is read from it. Each file holds both.
+RESULTS = {
+    "loop": (
+        lambda: jm.cycle([A, B, None], SWAP, epsilon=1.0, solver=jm.NormProduct()),
+        lambda result: result.marginal(1, 2),
+    ),
+    "debiased": (
+        lambda: jm.barycenter([A, B], SWAP, [0.3, 0.7], epsilon=0.5, formulation="debiased"),
+        lambda result: (result.barycenter, result.coupling(1), result.objective),
+    ),
+    "game": (
+        lambda: jm.mean_field_game([A, B], [SWAP, 2 * SWAP], times=2, epsilon=0.5, terminal=A + A),
+        lambda result: result.species_density,
+    ),
+    "variable_mass": (
+        lambda: jm.variable_mass(SWAP, A, B, beta=5.0),
+        lambda result: (result.plan, result.masses, result.energy, result.free_energy, result.beta),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_results_of_format_1_read_as_they_did(name):
+    solve, read = RESULTS[name]
+    blank = jax.eval_shape(lambda: (result := solve(), read(result)))
+    stored, expected = eqx.tree_deserialise_leaves(STORED / f"format_1_{name}.eqx", blank)
+    assert stored.converged and eqx.tree_equal(read(stored), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("result", "order"),
+    [
+        (colour.ColourTransfer, "image solution"),
+        (divergence.Divergence, "solutions"),
+        (network_flow.NetworkFlow, "solution"),
+        (free_support.FreeSupport, "points objective status error steps"),
+        (VariableMassDivergence, "energy free_energy terms status error steps"),
+        (
+            registration.Registration,
+            "rotation translation scale points loss losses transport status error steps",
+        ),
+    ],
+)
+def test_the_other_results_keep_the_order_of_their_arrays(result, order):
+    stored = [x.name for x in dataclasses.fields(result) if not x.metadata.get("static")]
+    assert stored == order.split()
