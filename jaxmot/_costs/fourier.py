@@ -140,6 +140,20 @@ def _deconvolved(spectrum: Spectrum, period: Period, width: int) -> Spectrum:
     return spectrum
 
 
+def _off_the_edges(angles: Points, period: Period, width: int) -> Points:
+    """Move the points at which rounding would decide the first cell of their window.
+
+    The compiler finds that cell twice, for the weights and for the indices. Were it to round the
+    two differently, the point would land a whole cell away.
+    """
+    cells = np.array(period.cells, angles.dtype)[None]
+    per_angle, margin = cells / (2 * math.pi), 2 * float(jnp.finfo(angles.dtype).eps) * cells
+    place = lax.stop_gradient(angles) * per_angle
+    edge = jnp.floor(place) + 0.5 if width % 2 else jnp.round(place)
+    near = (place > edge - margin) & (place < edge + margin)
+    return angles + jnp.where(near, (edge + margin - place) / per_angle, 0)
+
+
 def product(
     period: Period,
     spectrum: Spectrum,
@@ -164,6 +178,7 @@ def product(
     width, cells = _width(vectors.dtype), math.prod(period.cells)
     window = Kernel(width, functools.partial(_window, width=width))
     spectrum = _deconvolved(spectrum, period, width)
+    targets, sources = (_off_the_edges(x, period, width) for x in (targets, sources))
     # Every chunk adds a whole grid, which must not outweigh its points.
     entries = max(_CHUNK_ENTRIES, cells)
 

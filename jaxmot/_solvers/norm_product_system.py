@@ -21,7 +21,7 @@ from .._numerics.options import Options
 from .dual import Dual
 from .linear import derivative_limits
 from .norm_product_sweep import norm_weights, sweep, swept
-from .residuals import distance, largest
+from .residuals import against_no_mass, distance, largest
 from .system import AbstractSystem, Check, Sweep
 
 
@@ -104,6 +104,7 @@ def _check_beliefs(beliefs: Beliefs, z: Flat) -> Check:
             pairs.append((mean, jnp.where(mean == -jnp.inf, mean, marginal)))
             sizes.append(((jnp.abs(message) + jnp.abs(marginal)) * jnp.exp(mean - shift)).sum(1))
     error = largest([distance(a, b, shift).sum(1) for a, b in pairs])
+    error = against_no_mass(error, logs[1][0, 0], largest(starved))
     overflow = (shift > float(np.log(info.max)) - 1) & (error < 0.1)
     return Check(
         error,

@@ -24,6 +24,11 @@ def distance(a: Array, b: Array, log_total: Scalar) -> Array:
     return jnp.where(a == b, 0, jnp.abs(jnp.exp(a - log_total) - jnp.exp(b - log_total)))
 
 
+def against_no_mass(error: Scalar, log_total: Scalar, starved: Array) -> Scalar:
+    """An empty plan misses all that is asked of it, however little that is."""
+    return jnp.where((log_total == -jnp.inf) & starved, 1, error)
+
+
 def largest(by_block: Sequence[Array]) -> Scalar:
     return jnp.concatenate(by_block).max()
 
@@ -99,7 +104,7 @@ def compare(
         leaks.append(leak.sum(1))
         sizes.append((_magnitude(x, c_high) * jnp.exp(x + c_high - shift)).sum(1))
         starved.append(((c_high == -jnp.inf) & (asked_high > -jnp.inf)).any(1))
-    error = largest(errors)
+    error = against_no_mass(largest(errors), log_total, largest(starved))
     # The margin is for the objective, which multiplies the mass by its logarithm and by epsilon.
     overflows = (log_total > float(np.log(info.max)) - 12) & (error < 0.1)
     return Check(

@@ -39,6 +39,18 @@ def test_the_bounds_hold_or_the_cost_declines(dimension, batch, seed, epsilon, u
     assert enclosed or relative_error(cost, epsilon) == np.inf
 
 
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-12), (np.float32, 5e-5)])
+def test_points_on_the_edges_of_cells_stay_in_place(dtype, tol):
+    """Against a single point, a cloud's ends lie on half cells, and this lattice on whole ones."""
+    values, rng = np.zeros((1, 367), dtype), np.random.default_rng(0)
+    for x, width in rng.random((20, 2, 1, 1)).astype(dtype):
+        y = width * np.linspace(0, 1, 367, dtype=dtype)[:, None]
+        values[:] = rng.normal(0, 3, 367)
+        expected = agreement.log_sums(values, -agreement.squared_distances(x, y) / 0.2)
+        cost = jm.NFFT(x, y, modes=128)
+        assert_allclose(agreement.product(cost, values, 0.2), expected, rtol=0, atol=tol)
+
+
 def test_any_smooth_function_of_the_difference_is_summed():
     x, y = np.random.default_rng(0).random((2, 5000, 2)) * [1, 0.5]
     values = agreement.log_values(5000, 2)

@@ -37,6 +37,13 @@ def test_empty_bins_give_the_plan_without_them(solver):
     assert_allclose(plan[1:, :2], Tensor(smaller).scale(), atol=1e-8)
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_tiny_mass_with_nowhere_to_go_is_infeasible(solver):
+    a, b, forbidden = [0, 4e-10, 6e-10], [5e-10, 5e-10, 0], LINE + np.inf
+    with pytest.warns(RuntimeWarning, match="INFEASIBLE"):
+        jm.transport(a, b, forbidden, epsilon=0.05, solver=solver, tol=1e-6)
+
+
 def test_one_hot_masses_in_float32():
     solution = jm.transport(*single([0, 0, 1], [1, 0, 0], LINE), epsilon=0.05)
     assert solution.converged and solution.transport_cost.dtype == np.float32
