@@ -13,7 +13,7 @@ class Table(NamedTuple):
 
 
 # A message that only adds up to this many tables is not stored: its readers add them.
-_INLINE = 3
+_INLINE = 4
 
 
 class Schedule:

@@ -33,6 +33,7 @@ T = TypeVar("T")
 Flat = Float[Array, "entries"]
 
 _LONG_GRAPH = 12
+_LONG_VECTOR = 2**16
 
 
 class Field(eqx.Module):
@@ -59,7 +60,11 @@ class Field(eqx.Module):
         return parts
 
     def join(self, parts: Sequence[Stacked], level: ArrayLike = 0) -> Flat:
-        return jnp.concatenate([*(x.ravel() for x in parts), jnp.full(1, level, parts[0].dtype)])
+        pieces = [*(x.ravel() for x in parts), jnp.full(1, level, parts[0].dtype)]
+        if sum(x.size for x in pieces) <= _LONG_VECTOR:
+            return jnp.concatenate(pieces)
+        # XLA joins rows by plain copies, but vectors in a fused loop that does not vectorise.
+        return jnp.concatenate([x[None] for x in pieces], 1)[0]
 
     def cavities(self, z: Flat, side: ArrayLike = 0, *, reversible: bool = True) -> list[Stacked]:
         """Each block's log-marginal without its own scaling."""

@@ -86,9 +86,6 @@ class Anderson(AbstractMethod):
     def step(self, system: AbstractSystem, x: Iterate, goal: Scalar, budget: Array) -> Iterate:
         z, memory = x.z, x.memory
         sweep = system.sweep(memory.trial)
-        if z.size > _LONG:
-            # Fused into their readers, the concatenations that end a sweep would not vectorise.
-            sweep = lax.optimization_barrier(sweep)
         residual, norm = weighted_residual(system, memory.trial, sweep)
         kept = memory.plain | memory.best.yields_to(sweep, norm)
         usable = kept & jnp.isfinite(norm + memory.best.norm)
