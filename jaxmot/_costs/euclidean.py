@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import dot, is_traced
+from .._numerics.arrays import is_traced
 from .base import Scalar
 from .points import Points, as_points
 
@@ -60,16 +60,6 @@ def centred(x: Points, y: Points) -> tuple[Points, Points, Float[Array, "n"], Fl
 def squared_diameter(x: Points, y: Points) -> Scalar:
     """An upper bound on `|x[i] - y[j]|^2`."""
     return jnp.sum(jnp.maximum(x.max(0) - y.min(0), y.max(0) - x.min(0)) ** 2)
-
-
-def onto_basis(basis: Float[Array, "k m"], vectors: Float[Array, "batch m"]) -> Array:
-    """`vectors @ basis.T`. Here and below, a single vector is much faster without its axis."""
-    return dot(vectors, basis.T) if vectors.shape[0] > 1 else dot(basis, vectors[0])[None]
-
-
-def from_basis(basis: Float[Array, "k n"], weights: Float[Array, "batch k"]) -> Array:
-    """`weights @ basis`."""
-    return dot(weights, basis) if weights.shape[0] > 1 else dot(weights[0], basis)[None]
 
 
 def sum_chunks(

@@ -22,14 +22,13 @@ from .euclidean import (
     as_low_dimensional,
     as_setting,
     box,
-    from_basis,
-    onto_basis,
     squared_diameter,
 )
 from .fourier import Period
 from .kernel import AbstractKernel
 from .point_cloud import PointCloud
 from .points import Points
+from .waves import Waves
 
 Metric = str | Callable[[Array, Array], Array]
 
@@ -174,7 +173,7 @@ class NFFT(AbstractCost):
         if len(modes) > 1 or max(modes) > 256 or max(modes) * sum(self._sizes) > STORED_ENTRIES:
             return series
         # A few modes on a line multiply faster as stored matrices than through FFTs.
-        waves = tuple(fourier.waves(self._period, angles).T for angles in series.angles)
+        waves = tuple(Waves(max(modes), angles) for angles in series.angles)
         return dataclasses.replace(series, waves=waves)
 
     def _series(self, epsilon: Scalar) -> "_Series":
@@ -255,20 +254,19 @@ class _Series(AbstractKernel):
     spectrum: fourier.Spectrum
     error: Scalar
     period: Period = eqx.field(static=True)
-    waves: tuple[Array, ...] | None = None
+    waves: tuple[Waves, ...] | None = None
 
     def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
         values += self.tilts[not transpose]
         top = jnp.max(lax.stop_gradient(values), 1, keepdims=True)
         vectors = jnp.exp(values - finite_or(top))
         spectrum = self.spectrum.conj() if transpose else self.spectrum
-        ends = self.waves or self.angles
-        targets, sources = ends[transpose], ends[not transpose]
         if self.waves:
-            moments = onto_basis(sources, vectors)
-            sums = from_basis(targets, fourier.weighted(spectrum, moments))
+            moments = self.waves[not transpose].analyse(vectors)
+            sums = self.waves[transpose].synthesise(fourier.weighted(spectrum, moments))
             total = moments[:, :1]  # the first wave is constant
         else:
+            targets, sources = self.angles[transpose], self.angles[not transpose]
             sums = fourier.product(self.period, spectrum, targets, sources, vectors)
             total = vectors.sum(1, keepdims=True)
         floor = self.error * lax.stop_gradient(total)

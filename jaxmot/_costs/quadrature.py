@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.arrays import dot
 from .._numerics.logdomain import map_blocks
-from .euclidean import from_basis, onto_basis, sum_chunks
+from .euclidean import sum_chunks
 from .points import Points
 
 # Entries of the temporaries for one chunk of points, and of the grids for one block of vectors.
@@ -108,7 +108,10 @@ def product(rule: Rule, targets: Array, sources: Array, vectors: Array, stored: 
     Targets and sources are points or, if `stored`, what `store` made of them.
     """
     if stored and len(rule.sides) == 1:
-        return from_basis(targets, onto_basis(sources, vectors))
+        if len(vectors) > 1:
+            return dot(dot(vectors, sources.T), targets)
+        # A single vector is much faster without its axis.
+        return dot(dot(sources, vectors[0]), targets)[None]
     nodes = math.prod(rule.sides)
 
     def factors(rows: Array) -> list[Array]:
