@@ -11,10 +11,10 @@ from .harness import TOLERANCES, Row, measure, workload
 TOL = TOLERANCES["float64"]
 # By family, the numbers of nodes and of states. The full tensor fits only for the smaller ones.
 CASES = {
-    "line": [(4, 10), (6, 10), (50, 50)],
-    "hidden Markov model": [(4, 10), (6, 10), (50, 50)],
-    "star": [(4, 10), (6, 10), (50, 50)],
-    "long star": [(9, 4), (49, 10), (49, 50)],
+    "line": [(4, 10), (4, 30), (6, 10), (50, 10), (50, 50)],
+    "hidden Markov model": [(4, 10), (4, 30), (6, 10), (50, 10), (50, 50)],
+    "star": [(4, 10), (4, 30), (6, 10), (50, 10), (50, 50)],
+    "long star": [(9, 2), (9, 4), (49, 4), (49, 10), (49, 50)],
 }
 LARGEST_TENSOR = 10**6
 
