@@ -59,6 +59,7 @@ class Row:
     def cells(self, number: int) -> list[str]:
         unit = "x its time" if self.at_most else "x faster"
         bound = "at most " if self.at_most else ""
+        digits = ".2g" if self.ratio is not None and self.ratio < 0.1 else ".1f"
         verdict = "met" if self.met else "**missed**"
         return [
             str(number),
@@ -66,7 +67,7 @@ class Row:
             f"{self.ours.seconds:.3g} s",
             f"{self.ours.compile_seconds:.1f} s",
             "" if self.peer_seconds is None else f"{self.peer}: {self.peer_seconds:.3g} s",
-            "" if self.ratio is None else f"{self.ratio:.1f}{unit}",
+            "" if self.ratio is None else f"{self.ratio:{digits}}{unit}",
             f"{bound}{self.target:g}x, {verdict}" if self.target else ("" if self.met else verdict),
             self.note,
         ]
