@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import any_member, as_array, dot
+from .._numerics.arrays import any_member, apply_matrix, as_array
 from .._numerics.logdomain import (
     finite_or,
     peak,
@@ -67,11 +67,7 @@ class _Absorbed(AbstractTiltedKernel):
     columns: Float[Array, "1 m"]
 
     def product(self, vectors: Array, transpose: bool) -> Array:
-        if vectors.shape[0] > 1:
-            return dot(vectors, self.entries if transpose else self.entries.T)
-        if transpose:
-            return dot(vectors[0], self.entries)[None]
-        return dot(self.entries, vectors[0])[None]
+        return apply_matrix(self.entries, vectors, transpose)
 
     def tilt(self, axis: int) -> Array:
         return self.columns if axis else self.rows

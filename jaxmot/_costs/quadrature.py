@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import dot
+from .._numerics.arrays import apply_matrix, dot
 from .._numerics.logdomain import map_blocks
 from .euclidean import sum_chunks
 from .points import Points
@@ -108,10 +108,8 @@ def product(rule: Rule, targets: Array, sources: Array, vectors: Array, stored: 
     Targets and sources are points or, if `stored`, what `store` made of them.
     """
     if stored and len(rule.sides) == 1:
-        if len(vectors) > 1:
-            return dot(dot(vectors, sources.T), targets)
-        # A single vector is much faster without its axis.
-        return dot(dot(sources, vectors[0]), targets)[None]
+        grid = apply_matrix(sources, vectors, transpose=False)
+        return apply_matrix(targets, grid, transpose=True)
     nodes = math.prod(rule.sides)
 
     def factors(rows: Array) -> list[Array]:

@@ -148,6 +148,14 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def apply_matrix(matrix: Array, vectors: Array, transpose: bool) -> Array:
+    """The matrix, or its transpose, times each row of `vectors`."""
+    if len(vectors) > 1:
+        return dot(vectors, matrix if transpose else matrix.T)
+    # A single vector is much faster without its axis.
+    return (dot(vectors[0], matrix) if transpose else dot(matrix, vectors[0]))[None]
+
+
 @jax.custom_batching.custom_vmap
 def any_member(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
     """`any` over the array and over every enclosing `vmap`.
