@@ -23,7 +23,7 @@ def show(*cells: object) -> None:
 
 def product_seconds(cost: jm.AbstractCost, epsilon: float) -> float:
     """One product as the iteration makes it, with what is prepared once per solve left out."""
-    kernel = jax.jit(lambda cost: cost._kernel(jnp.asarray(epsilon, float)))(cost)
+    kernel = jax.jit(lambda cost: cost.fast_kernel(jnp.asarray(epsilon, float)))(cost)
     values = jnp.asarray(np.random.default_rng(1).normal(size=(1, *cost.shapes[1])))
     product = jax.jit(lambda kernel, values: kernel.log_apply(values, False, jnp.zeros(())))
     return measure(lambda: product(kernel, values)).seconds

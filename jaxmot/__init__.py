@@ -1,11 +1,13 @@
 """Multi-marginal optimal transport on graphs, in JAX."""
 
 from . import plot
+from ._core.status import Status
 from ._costs.base import AbstractCost
-from ._costs.fast_gauss import FastGauss
+from ._costs.fast_gauss.cost import FastGauss
 from ._costs.grid import Grid
+from ._costs.kernel import AbstractKernel
 from ._costs.low_rank import LowRank
-from ._costs.nfft import NFFT
+from ._costs.nfft.cost import NFFT
 from ._costs.point_cloud import PointCloud
 from ._costs.sparse import Sparse
 from ._models.aggregate_filter import aggregate_filter
@@ -18,25 +20,25 @@ from ._models.free_support import free_support_barycenter
 from ._models.graphs import chain, cycle, star, transport
 from ._models.mean_field_game import mean_field_game
 from ._models.network_flow import network_flow
-from ._models.registration import register
+from ._models.registration.register import register
 from ._models.rounding import round_couplings
 from ._models.supervised import supervised
-from ._models.variable_mass import variable_mass, variable_mass_divergence
-from ._numerics.status import Status
+from ._norm_product.solver import NormProduct
 from ._penalties.base import AbstractPenalty
 from ._penalties.closed_form import KL, L1, Box, Fixed, Shortfall
 from ._penalties.smooth import Congestion, Convex, Power, Quadratic
-from ._problem import Problem
-from ._solvers.norm_product import NormProduct
-from ._solvers.solution import Solution
-from ._solvers.solve import solve
-from ._solvers.solvers import Newton, Sinkhorn
+from ._problem.problem import Problem
+from ._solve.solution import Solution
+from ._solve.solve import solve
+from ._solve.solvers import Newton, Sinkhorn
+from ._variable_mass.solve import variable_mass, variable_mass_divergence
 
 __all__ = [
     "KL",
     "L1",
     "NFFT",
     "AbstractCost",
+    "AbstractKernel",
     "AbstractPenalty",
     "Box",
     "Congestion",

@@ -15,9 +15,9 @@ import numpy as np
 
 from ._models.population import SPECIES, Population
 from ._penalties.closed_form import Fixed
-from ._problem import Problem
-from ._scopes import Node
-from ._solvers.solution import Solution
+from ._problem.problem import Problem
+from ._problem.scopes import Node
+from ._solve.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._numerics.logdomain import finite_or, log_kernel, log_matmul, scale_cost
-from .._numerics.status import Condition
-from .kernel import AbstractKernel
+from .._core.logdomain import finite_or, log_kernel, log_matmul, scale_cost
+from .._core.status import Condition
+from .kernel import AbstractLogKernel
 
 Shape = tuple[int, ...]
 Scalar = Float[Array, ""]
@@ -20,8 +20,8 @@ class AbstractCost(eqx.Module):
     """The base class of costs.
 
     A subclass defines `shapes` and `matrix`. One that can multiply with its kernel without forming
-    it also overrides `log_apply`. Array fields are traced; mark all others
-    `eqx.field(static=True)`.
+    it also overrides `log_apply`. The other methods make it faster, or state its error. Array
+    fields are traced; mark all others `eqx.field(static=True)`.
 
     ```python
     import jax
@@ -61,6 +61,33 @@ class AbstractCost(eqx.Module):
         kernel = log_kernel(self.matrix(epsilon), epsilon)
         return log_matmul(values, kernel.T if transpose else kernel)
 
+    def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel | None:
+        """An `AbstractKernel` for the iteration, prepared once for each epsilon, or None.
+
+        The solver measures how much mass the kernel's absolute error can hide, and turns to
+        `log_apply` when that is too much. `guide` is None unless `uses_guide` is true.
+        """
+        return None
+
+    @property
+    def uses_guide(self) -> bool:
+        """Whether `fast_kernel` wants a guide: a typical row of `values` for `log_apply`.
+
+        A kernel that is scaled to suit the guide does not underflow where the mass is.
+        """
+        return False
+
+    def kernel_error(self, epsilon: Scalar) -> Scalar:
+        """A bound on the relative error of this cost's sums, or `inf` if there is none.
+
+        It is added to `Solution.error`, so a rough approximation does not pass for converged.
+        """
+        return jnp.zeros_like(epsilon)
+
+    def cost_spread(self, epsilon: Scalar) -> Scalar:
+        """How much costs typically differ. A solve at a far smaller epsilon starts near this."""
+        return jnp.zeros_like(epsilon)
+
     # The rest is between the engine and the built-in costs, and may change.
 
     @property
@@ -75,30 +102,20 @@ class AbstractCost(eqx.Module):
     @property
     def _stored_entries(self) -> int:
         """The size of the largest array that a product forms, for the memory limit."""
-        return math.prod(self._sizes) if self._is_plain else 0
+        return 0 if self._overrides("log_apply") and not self._is_plain else math.prod(self._sizes)
 
     @property
     def _is_plain(self) -> bool:
         """Whether the engine should store the matrix once and treat this as a dense cost."""
-        return type(self).log_apply is AbstractCost.log_apply
+        return not (self._overrides("log_apply") or self._overrides("fast_kernel"))
+
+    def _overrides(self, name: str) -> bool:
+        return getattr(type(self), name) is not getattr(AbstractCost, name)
 
     def _conditions(self) -> list[Condition]:
         """What valid values satisfy. Leaves may be NumPy arrays here: use operators and methods."""
         leaves = jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array))
         return [((x == x).all(), "a parameter contains NaN. Remove it.") for x in leaves]
-
-    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel | None:
-        """A faster form for the iteration, if there is one.
-
-        The solver measures how much mass the kernel's error can hide, and falls back on
-        `log_apply` when that is too much. A dense kernel can absorb `guide`, a typical input.
-        """
-        return None
-
-    @property
-    def _absorbs(self) -> bool:
-        """Whether `_kernel` makes use of a guide."""
-        return False
 
     @property
     def _has_exact_path(self) -> bool:
@@ -113,14 +130,6 @@ class AbstractCost(eqx.Module):
     def _self_costs(self) -> "tuple[AbstractCost, AbstractCost] | None":
         """The cost from each node's states to themselves, if it follows from this one."""
         return None
-
-    def _relative_error(self, epsilon: Scalar) -> Scalar:
-        """A bound on the relative error of `log_apply`'s sums, `inf` where there is none."""
-        return jnp.zeros_like(epsilon)
-
-    def _spread(self, epsilon: Scalar) -> Scalar:
-        """How much costs typically differ, which sets where epsilon-scaling starts."""
-        return jnp.zeros_like(epsilon)
 
     def _ceiling(self, epsilon: Scalar) -> Scalar:
         """An upper bound on the finite costs, for proofs of infeasibility."""
@@ -158,10 +167,28 @@ class _Scaled(AbstractCost):
     def matrix(self, epsilon: Scalar) -> Array:
         return scale_cost(self.cost.matrix(epsilon), self.factor)
 
-    def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
+    def _inner(self, epsilon: Scalar) -> Scalar:
         least = jnp.finfo(epsilon.dtype).eps ** 2
-        factor = self.factor + jnp.where(self.factor == 0, least, 0).astype(epsilon.dtype)
-        return self.cost.log_apply(values, epsilon / factor, transpose)
+        return epsilon / (self.factor + jnp.where(self.factor == 0, least, 0).astype(epsilon.dtype))
+
+    def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
+        return self.cost.log_apply(values, self._inner(epsilon), transpose)
+
+    def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel | None:
+        return self.cost.fast_kernel(self._inner(epsilon), guide)
+
+    @property
+    def uses_guide(self) -> bool:
+        return self.cost.uses_guide
+
+    def kernel_error(self, epsilon: Scalar) -> Scalar:
+        return self.cost.kernel_error(self._inner(epsilon))
+
+    def cost_spread(self, epsilon: Scalar) -> Scalar:
+        return self.factor * self.cost.cost_spread(self._inner(epsilon))
+
+    def _overrides(self, name: str) -> bool:
+        return self.cost._overrides(name)
 
     def _conditions(self) -> list[Condition]:
         return self.cost._conditions()

@@ -7,15 +7,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import any_member, apply_matrix, as_array
-from .._numerics.logdomain import (
-    finite_or,
-    peak,
-    scale_cost,
-)
-from .._numerics.status import Condition
+from .._core.arrays import any_member, apply_matrix
+from .._core.inputs import as_array
+from .._core.logdomain import finite_or, peak, scale_cost
+from .._core.status import Condition
 from .base import AbstractCost, Scalar, Shape, sample_spread
-from .kernel import AbstractKernel, AbstractTiltedKernel
+from .kernel import AbstractKernel, AbstractLogKernel
 
 
 class Dense(AbstractCost):
@@ -30,22 +27,26 @@ class Dense(AbstractCost):
     def matrix(self, epsilon: Scalar) -> Array:
         return self.values
 
+    @property
+    def _is_plain(self) -> bool:
+        return True
+
     def _conditions(self) -> list[Condition]:
         message = "it contains NaN or -inf. Use finite costs, and +inf to forbid an entry."
         return [((self.values > -np.inf).all(), message)]
 
     @property
-    def _absorbs(self) -> bool:
+    def uses_guide(self) -> bool:
         return True
 
-    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
+    def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel:
         kernel = self.values * (-1 / epsilon)
         # Each row and column gets a largest entry of 1, where the guide puts the mass.
         rows = peak(kernel if guide is None else kernel + guide[None], 1)
         columns = peak(kernel - rows, 0)
         return _Absorbed(jnp.exp(kernel - rows - columns), rows.T, columns)
 
-    def _spread(self, epsilon: Scalar) -> Scalar:
+    def cost_spread(self, epsilon: Scalar) -> Scalar:
         strides = [max(1, size // 48) for size in self.values.shape]
         start = [0] * self.values.ndim
         return sample_spread(lax.slice(self.values, start, self.values.shape, strides))
@@ -59,7 +60,7 @@ class Dense(AbstractCost):
         return Dense(scale_cost(self.values, factor))
 
 
-class _Absorbed(AbstractTiltedKernel):
+class _Absorbed(AbstractKernel):
     """The kernel `exp(rows)[:, None] * entries * exp(columns)`, with entries in [0, 1]."""
 
     entries: Float[Array, "n m"]
@@ -69,7 +70,7 @@ class _Absorbed(AbstractTiltedKernel):
     def product(self, vectors: Array, transpose: bool) -> Array:
         return apply_matrix(self.entries, vectors, transpose)
 
-    def tilt(self, axis: int) -> Array:
+    def log_factors(self, axis: int) -> Array:
         return self.columns if axis else self.rows
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import is_traced
+from .._core.arrays import is_traced
 from .base import Scalar
 from .points import Points, as_points
 

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import as_array, dot
-from .._numerics.logdomain import log_matmul
-from .._numerics.status import Condition, finite, non_negative
+from .._core.arrays import dot
+from .._core.inputs import as_array, as_scalar
+from .._core.logdomain import log_matmul, underflow_floor
+from .._core.status import Condition, finite, non_negative
 from .base import AbstractCost, Scalar, Shape
-from .kernel import AbstractKernel, AbstractTiltedKernel
-from .points import Points, as_scalar, squared_distances
+from .kernel import AbstractKernel, AbstractLogKernel
+from .points import Points, squared_distances
 
 
 class Grid(AbstractCost):
@@ -68,13 +69,13 @@ class Grid(AbstractCost):
     def _conditions(self) -> list[Condition]:
         return [*(finite(x, "an axis") for x in self.axes), non_negative(self.scale, "scale")]
 
-    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
+    def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel:
         return _Separable(tuple(jnp.exp(factor) for factor in self._log_factors(epsilon)))
 
     def _self_costs(self) -> "tuple[Grid, Grid]":
         return self, self
 
-    def _spread(self, epsilon: Scalar) -> Scalar:
+    def cost_spread(self, epsilon: Scalar) -> Scalar:
         return self.scale * sum(2 * axis.var() for axis in self.axes)
 
     def _ceiling(self, epsilon: Scalar) -> Scalar:
@@ -88,14 +89,11 @@ class Grid(AbstractCost):
         return -squared_distances(points[states[0]], points) * (self.scale / epsilon)
 
 
-class _Separable(AbstractTiltedKernel):
+class _Separable(AbstractKernel):
     factors: tuple[Float[Array, "side side"], ...]
 
-    def tilt(self, axis: int) -> float:
-        return 0.0
-
-    def terms(self, inputs: int) -> int:
-        return len(self.factors) * inputs
+    def absolute_error(self, vectors: Array) -> float:
+        return underflow_floor(len(self.factors) * vectors.shape[1], vectors.dtype)
 
     def product(self, vectors: Array, transpose: bool) -> Array:
         *others, last = self.factors

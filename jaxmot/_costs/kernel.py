@@ -1,20 +1,19 @@
 """Kernels: costs as the iteration multiplies with them."""
 
 import abc
-import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics.logdomain import finite_or, peak, shifted_log_product, underflow_floor
+from .._core.logdomain import finite_or, peak, shifted_log_product, underflow_floor
 
 Inputs = Float[Array, "batch m"]
 Outputs = Float[Array, "batch n"]
 
 
-class AbstractKernel(eqx.Module):
+class AbstractLogKernel(eqx.Module):
     """`exp(-cost / epsilon)`, prepared once for many fast products with an absolute error."""
 
     @abc.abstractmethod
@@ -30,31 +29,61 @@ class AbstractKernel(eqx.Module):
         return jax.jvp(lambda x: self.log_apply(x, transpose, side), (values,), (moves,))[1]
 
 
-class AbstractTiltedKernel(AbstractKernel):
-    """A linear map of numbers in [0, 1], between a factor on each input and on each output."""
+class AbstractKernel(AbstractLogKernel):
+    """The base class of what a cost's `fast_kernel` returns: `exp(-cost / epsilon)` as a product.
+
+    The kernel is `exp(log_factors(0).T) * A * exp(log_factors(1))`, where the entries of the matrix
+    `A` lie in [0, 1]. A subclass defines `product`, which multiplies with `A`.
+
+    ```python
+    import jax
+    import jax.numpy as jnp
+    import jaxmot as jm
+
+    class Leak(jm.AbstractKernel):
+        rate: jax.Array
+
+        def product(self, vectors, transpose):
+            return (1 - self.rate) * vectors + self.rate * vectors.sum(1, keepdims=True)
+
+    class Hamming(jm.AbstractCost):
+        shapes = (100,), (100,)
+
+        def matrix(self, epsilon):
+            return 1 - jnp.eye(100)
+
+        def fast_kernel(self, epsilon, guide=None):
+            return Leak(jnp.exp(-1 / epsilon))
+
+    solution = jm.transport(jnp.arange(100.0), 49.5, Hamming(), epsilon=0.5)
+    ```
+    """
 
     @abc.abstractmethod
-    def product(self, vectors: Inputs, transpose: bool) -> Outputs: ...
+    def product(self, vectors: Inputs, transpose: bool) -> Outputs:
+        """`vectors @ A.T`, or `vectors @ A` if `transpose`. It must be linear in `vectors`."""
 
-    @abc.abstractmethod
-    def tilt(self, axis: int) -> ArrayLike:
-        """The logarithms of the factors on one node, as a row."""
+    def log_factors(self, axis: int) -> ArrayLike:
+        """The logarithms of the factors on node 0 or 1 of the scope, as a row `(1, size)`."""
+        return 0.0
 
-    def terms(self, inputs: int) -> int:
-        """How many products can underflow in one sum."""
-        return inputs
+    def absolute_error(self, vectors: Inputs) -> ArrayLike:
+        """A bound on the error of each sum for `vectors` in [0, 1]. By default, the underflow."""
+        return underflow_floor(vectors.shape[1], vectors.dtype)
 
     def log_apply(self, values: Inputs, transpose: bool, side: Float[Array, ""]) -> Outputs:
-        values += self.tilt(not transpose)
-        floor = underflow_floor(self.terms(values.shape[1]), values.dtype)
-        sums = shifted_log_product(lambda x: self.product(x, transpose), values, floor, side)
-        return sums + self.tilt(transpose)
+        values += self.log_factors(not transpose)
+        sums = shifted_log_product(
+            lambda x: self.product(x, transpose), values, self.absolute_error, side
+        )
+        return sums + self.log_factors(transpose)
 
     def tangent(self, values: Inputs, moves: Inputs, result: Outputs, transpose: bool) -> Outputs:
-        values += self.tilt(not transpose)
+        values += self.log_factors(not transpose)
         top = peak(values, 1)
-        log_sums = finite_or(result, jnp.inf) - self.tilt(transpose) - top
-        floor = underflow_floor(self.terms(values.shape[1]), values.dtype)
+        log_sums = finite_or(result, jnp.inf) - self.log_factors(transpose) - top
+        vectors = jnp.exp(values - top)
+        floor = self.absolute_error(vectors)
         # A sum that rests on the floor does not move.
-        inverse = jnp.where(log_sums > math.log(2 * floor), jnp.exp(-log_sums), 0)
-        return self.product(jnp.exp(values - top) * moves, transpose) * inverse
+        inverse = jnp.where(log_sums > jnp.log(2 * floor), jnp.exp(-log_sums), 0)
+        return self.product(vectors * moves, transpose) * inverse

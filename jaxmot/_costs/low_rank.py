@@ -7,18 +7,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import as_array, dot
-from .._numerics.logdomain import (
+from .._core.arrays import dot
+from .._core.inputs import as_array
+from .._core.logdomain import (
     finite_or,
     log_matmul,
     map_blocks,
     peak,
     safe_log,
     scale_cost,
+    underflow_floor,
 )
-from .._numerics.status import Condition, non_negative
+from .._core.status import Condition, non_negative
 from .base import AbstractCost, Scalar, Shape
-from .kernel import AbstractKernel, AbstractTiltedKernel
+from .kernel import AbstractKernel, AbstractLogKernel
 
 # Entries of the largest part of the kernel that a power of it forms at a time.
 _BLOCK_ENTRIES = 2**20
@@ -73,7 +75,7 @@ class LowRank(AbstractCost):
     def _conditions(self) -> list[Condition]:
         return [non_negative(self.left, "left"), non_negative(self.right, "right")]
 
-    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
+    def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel:
         (left, rows), (right, columns) = _normalised(self.left), _normalised(self.right)
         return _Factored((left, right), (rows.T, columns.T))
 
@@ -89,7 +91,7 @@ class LowRank(AbstractCost):
         return _log_entries(given[states[0]], free)
 
 
-class _Factored(AbstractTiltedKernel):
+class _Factored(AbstractKernel):
     """Factors in [0, 1], and the logarithms of what each of their rows was divided by."""
 
     factors: tuple[Float[Array, "n rank"], Float[Array, "m rank"]]
@@ -98,11 +100,11 @@ class _Factored(AbstractTiltedKernel):
     def product(self, vectors: Array, transpose: bool) -> Array:
         return dot(dot(vectors, self.factors[not transpose]), self.factors[transpose].T)
 
-    def tilt(self, axis: int) -> Array:
+    def log_factors(self, axis: int) -> Array:
         return self.peaks[axis]
 
-    def terms(self, inputs: int) -> int:
-        return inputs * self.factors[0].shape[1]
+    def absolute_error(self, vectors: Array) -> float:
+        return underflow_floor(vectors.shape[1] * self.factors[0].shape[1], vectors.dtype)
 
 
 class _Power(AbstractCost):

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.arrays import cast, common_dtype, stack, take
-from .._numerics.status import Condition
+from .._core.arrays import cast, common_dtype, stack, take
+from .._core.status import Condition
 from .base import AbstractCost, Scalar, Shape
 from .dense import Dense
-from .kernel import AbstractKernel
+from .kernel import AbstractLogKernel
 
 
 class PerState(AbstractCost):
@@ -56,15 +56,15 @@ class PerState(AbstractCost):
         members = (jax.tree.map(lambda x, k=k: x[k], self.costs) for k in range(self._sizes[0]))
         return [condition for member in members for condition in member._conditions()]
 
-    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel | None:
-        kernels = jax.vmap(lambda cost: cost._kernel(epsilon))(self.costs)
+    def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel | None:
+        kernels = jax.vmap(lambda cost: cost.fast_kernel(epsilon))(self.costs)
         return None if kernels is None else _PerStateKernel(kernels)
 
-    def _relative_error(self, epsilon: Scalar) -> Scalar:
-        return jax.vmap(lambda cost: cost._relative_error(epsilon))(self.costs).max()
+    def kernel_error(self, epsilon: Scalar) -> Scalar:
+        return jax.vmap(lambda cost: cost.kernel_error(epsilon))(self.costs).max()
 
-    def _spread(self, epsilon: Scalar) -> Scalar:
-        return jax.vmap(lambda cost: cost._spread(epsilon))(self.costs).max()
+    def cost_spread(self, epsilon: Scalar) -> Scalar:
+        return jax.vmap(lambda cost: cost.cost_spread(epsilon))(self.costs).max()
 
     def _ceiling(self, epsilon: Scalar) -> Scalar:
         return jax.vmap(lambda cost: cost._ceiling(epsilon))(self.costs).max()
@@ -94,8 +94,8 @@ def per_state(members: Sequence[AbstractCost], shape: Shape, epsilon: Scalar) ->
         return PerState(jax.tree.map(jnp.asarray, stack(members)), shape)
 
 
-class _PerStateKernel(AbstractKernel):
-    kernels: AbstractKernel
+class _PerStateKernel(AbstractLogKernel):
+    kernels: AbstractLogKernel
 
     def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
         return jax.vmap(lambda kernel, x: kernel.log_apply(x, transpose, side))(

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._numerics.functions import Function
-from .._numerics.logdomain import finite_or, log_kernel, log_matmul, map_blocks, scale_cost
-from .._numerics.status import Condition, finite
+from .._core.functions import Function
+from .._core.inputs import as_scalar
+from .._core.logdomain import finite_or, log_kernel, log_matmul, map_blocks, scale_cost
+from .._core.status import Condition, finite
 from .base import AbstractCost, Scalar, Shape, sample_spread
-from .points import METRICS, Points, as_metric, as_points, as_scalar, pairwise
+from .points import METRICS, Points, as_metric, as_points, pairwise
 
 
 class PointCloud(AbstractCost):
@@ -104,7 +105,7 @@ class PointCloud(AbstractCost):
     def _self_costs(self) -> "tuple[PointCloud, PointCloud]":
         return eqx.tree_at(lambda c: c.y, self, self.x), eqx.tree_at(lambda c: c.x, self, self.y)
 
-    def _spread(self, epsilon: Scalar) -> Scalar:
+    def cost_spread(self, epsilon: Scalar) -> Scalar:
         x, y = (points[:: max(1, points.shape[0] // 48)] for points in (self.x, self.y))
         return sample_spread(self._between(x, y))
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import as_array, common_dtype, dot
-from .._numerics.functions import Function
+from .._core.arrays import common_dtype, dot
+from .._core.functions import Function
+from .._core.inputs import as_array
 
 Points = Float[Array, "count dimension"]
 METRICS = ("sqeuclidean", "euclidean", "cosine")
@@ -25,15 +26,6 @@ def as_points(x: Any, y: Any, owner: str) -> tuple[Points, Points]:
             "Pass non-empty arrays (n, d) and (m, d)."
         )
     return x, y
-
-
-def as_scalar(value: Any, name: str) -> Float[Array, ""]:
-    array = as_array(value, name)
-    if array.ndim:
-        raise ValueError(
-            f"{name} has shape {array.shape}. Pass one number, or use jax.vmap for several."
-        )
-    return array
 
 
 def as_metric(metric: Callable[[Array, Array], Array], x: Points, y: Points) -> Function:

@@ -9,17 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._numerics.arrays import as_array, is_traced
-from .._numerics.logdomain import (
-    finite_or,
-    log_kernel,
-    map_blocks,
-    safe_log,
-    scale_cost,
-)
-from .._numerics.status import Condition
+from .._core.arrays import is_traced
+from .._core.inputs import as_array
+from .._core.logdomain import finite_or, log_kernel, map_blocks, safe_log, scale_cost
+from .._core.status import Condition
 from .base import AbstractCost, Scalar, Shape, sample_spread
-from .kernel import AbstractKernel, AbstractTiltedKernel
+from .kernel import AbstractKernel, AbstractLogKernel
 
 Indices = Int[Array, "entries"]
 
@@ -100,10 +95,10 @@ class Sparse(AbstractCost):
         ]
 
     @property
-    def _absorbs(self) -> bool:
+    def uses_guide(self) -> bool:
         return True
 
-    def _kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractKernel:
+    def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel:
         kernel = log_kernel(self.values, epsilon)
         guided = kernel if guide is None else kernel + guide[self.cols]
         row_peaks = _peaks(guided, self.rows, self.shape[0])
@@ -112,7 +107,7 @@ class Sparse(AbstractCost):
         entries = jnp.exp(kernel - col_peaks[self.cols])
         return _Listed(entries, (self.rows, self.cols), (row_peaks, col_peaks))
 
-    def _spread(self, epsilon: Scalar) -> Scalar:
+    def cost_spread(self, epsilon: Scalar) -> Scalar:
         return sample_spread(self.values)
 
     def _ceiling(self, epsilon: Scalar) -> Scalar:
@@ -122,7 +117,7 @@ class Sparse(AbstractCost):
         return eqx.tree_at(lambda cost: cost.values, self, scale_cost(self.values, factor))
 
 
-class _Listed(AbstractTiltedKernel):
+class _Listed(AbstractKernel):
     """Entries in [0, 1], and the logarithms of a factor on each row and column."""
 
     entries: Float[Array, "entries"]
@@ -138,7 +133,7 @@ class _Listed(AbstractTiltedKernel):
 
         return map_blocks(block, vectors, max(1, _BLOCK_ENTRIES // self.entries.size))
 
-    def tilt(self, axis: int) -> Array:
+    def log_factors(self, axis: int) -> Array:
         return self.peaks[axis][None]
 
 

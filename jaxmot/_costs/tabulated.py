@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._numerics.status import Condition
+from .._core.status import Condition
 from .base import AbstractCost, Scalar, Shape
 from .dense import Dense
 from .points import Points

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from .instructions import SAMPLES, Axes, Contract, Draw, Instruction, Program
 from .junction_tree import JunctionTree, Scope, Vertex
-from .program import SAMPLES, Axes, Contract, Draw, Instruction, Program
 
 
 class Table(NamedTuple):

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.arrays import is_traced, on_host
+from .._core.inputs import as_array
+from .._core.logdomain import safe_log
+from .._core.status import require
 from .._costs.base import AbstractCost
-from .._numerics.arrays import as_array, is_traced, on_host
-from .._numerics.logdomain import safe_log
-from .._numerics.status import require
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
-from .._problem import Problem, rows
-from .._solvers.solve import solve
+from .._problem.layout import rows
+from .._problem.problem import Problem
+from .._solve.solve import solve
 from .inputs import each_cost, each_measure, is_penalty, listed
 from .population import Population, points_of
 from .result import solve_options

@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arrays import cast, common_dtype, is_traced, on_host
+from .._core.inputs import as_array, as_scalar
+from .._core.logdomain import scale_cost
+from .._core.status import holds, non_negative, report, require
 from .._costs.base import AbstractCost, Scalar
-from .._costs.points import as_scalar
-from .._inference.field import Flat
-from .._inference.packing import block_entries
-from .._numerics.arrays import as_array, cast, common_dtype, is_traced, on_host
-from .._numerics.logdomain import scale_cost
-from .._numerics.status import holds, non_negative, report, require
+from .._messages.field import Flat
+from .._pairwise.solve import Weighted, solve_pairwise
+from .._pairwise.system import weight_conditions
 from .._penalties.closed_form import Box
-from .._problem import Problem, Row, rows
-from .._scopes import Node
-from .._solvers.pairwise import weight_conditions
-from .._solvers.pairwise_solve import Weighted, solve_pairwise
-from .._solvers.solution import Solution, each_member
-from .._solvers.solve import solve
+from .._problem.layout import Row, rows
+from .._problem.packing import block_entries
+from .._problem.problem import Problem
+from .._problem.scopes import Node
+from .._solve.solution import Solution, each_member
+from .._solve.solve import solve
 from .inputs import as_penalty, as_weights, each_cost, each_measure, self_costs
 from .result import AbstractResult, solve_options
 

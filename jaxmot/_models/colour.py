@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._core.inputs import as_array
+from .._core.logdomain import map_blocks
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, squared_distances
-from .._numerics.arrays import as_array
-from .._numerics.logdomain import map_blocks
-from .._solvers.solution import Solution
+from .._solve.solution import Solution
 from .inputs import as_count
 from .result import AbstractResult, solve_options
 from .supervised import supervised

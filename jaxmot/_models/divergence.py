@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._numerics.logdomain import safe_log, scale_cost
-from .._numerics.status import report, worst_status
+from .._core.logdomain import safe_log, scale_cost
+from .._core.result import AbstractOutcome
+from .._core.status import report, worst_status
 from .._penalties.closed_form import KL, L1, Fixed, Shortfall
-from .._problem import Problem
-from .._solvers.solution import Solution
-from .._solvers.solve import checked_request
+from .._problem.problem import Problem
+from .._solve.solution import Solution
+from .._solve.solve import checked_request
 from .inputs import as_penalty
 from .inputs import self_costs as own_costs
-from .result import AbstractOutcome
 
 
 class Divergence(AbstractOutcome):

@@ -10,16 +10,17 @@ from jax.scipy.linalg import expm, solve_triangular
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from .._core.arrays import cast, common_dtype, dot, is_traced, on_host
+from .._core.functions import Function
+from .._core.inputs import as_array, as_scalar
+from .._core.status import finite, positive, require
 from .._costs.base import AbstractCost, Scalar
 from .._costs.grid import Grid
 from .._costs.point_cloud import PointCloud
-from .._costs.points import Points, as_points, as_scalar, squared_distances
+from .._costs.points import Points, as_points, squared_distances
 from .._costs.tabulated import Tabulated
-from .._numerics.arrays import as_array, cast, common_dtype, dot, is_traced, on_host
-from .._numerics.functions import Function
-from .._numerics.status import finite, positive, require
-from .._numerics.steering import least_energies
 from .inputs import as_count
+from .steering import least_energies
 
 # The Gramian is found on a fraction of the step and doubled, so that fast modes do not cancel.
 _DOUBLINGS = 5

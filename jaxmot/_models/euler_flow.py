@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._core.arrays import common_dtype
+from .._core.inputs import as_array
 from .._costs.point_cloud import PointCloud
-from .._numerics.arrays import as_array, common_dtype
 from .._penalties.closed_form import Fixed
-from .._problem import Problem
-from .._solvers.solution import Solution
-from .._solvers.solve import solve
+from .._problem.problem import Problem
+from .._solve.solution import Solution
+from .._solve.solve import solve
 from .inputs import as_count
 
 

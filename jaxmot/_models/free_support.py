@@ -11,22 +11,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._core.arrays import cast, common_dtype, dot, on_host, stack
+from .._core.cg import checked, conjugate_gradients
+from .._core.implicit import implicit, partial_jvp, stationary
+from .._core.inputs import as_array
+from .._core.lbfgs import Vector, minimise
+from .._core.options import Options, default_tol, make_options
+from .._core.result import AbstractOutcome
+from .._core.status import Status, holds, report, require, spoil, worst_status
 from .._costs.base import Scalar
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points
-from .._numerics.arrays import as_array, cast, common_dtype, dot, on_host, stack
-from .._numerics.cg import checked, conjugate_gradients
-from .._numerics.implicit import implicit, partial_jvp, stationary
-from .._numerics.options import Options, default_tol, make_options
-from .._numerics.status import Status, holds, report, require, spoil, worst_status
+from .._pairwise.system import weight_conditions
 from .._penalties.closed_form import Fixed
-from .._problem import Problem
-from .._solvers.pairwise import weight_conditions
-from .._solvers.quasi_newton import Vector, minimise
-from .._solvers.solution import Solution
-from .._solvers.solve import solve
+from .._problem.problem import Problem
+from .._solve.solution import Solution
+from .._solve.solve import solve
 from .inputs import as_weights
-from .result import AbstractOutcome
 
 
 class FreeSupport(AbstractOutcome):

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._problem import Problem
-from .._scopes import Node
-from .._solvers.solution import Solution
-from .._solvers.solve import solve
+from .._problem.problem import Problem
+from .._problem.scopes import Node
+from .._solve.solution import Solution
+from .._solve.solve import solve
 from .inputs import as_penalty, each_cost, each_measure
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from .._core.inputs import as_array
 from .._costs.base import AbstractCost
-from .._numerics.arrays import as_array
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
-from .._problem import Row, rows
+from .._problem.layout import Row, rows
 
 
 def is_penalty(value: Any) -> bool:

@@ -7,15 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._core.inputs import as_array, as_scalar
 from .._costs.base import AbstractCost, Shape
 from .._costs.dense import Dense, as_cost
 from .._costs.per_state import per_state
-from .._costs.points import as_scalar
-from .._numerics.arrays import as_array
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
-from .._problem import Problem
-from .._solvers.solve import solve
+from .._problem.problem import Problem
+from .._solve.solve import solve
 from .inputs import as_count, as_penalty, is_pairwise, listed
 from .population import SPECIES, Population, points_of
 from .result import solve_options

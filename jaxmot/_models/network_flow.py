@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._core.arrays import cast, common_dtype, is_traced, on_host
+from .._core.inputs import as_array
+from .._core.status import non_negative, require
 from .._costs.sparse import Sparse
-from .._numerics.arrays import as_array, cast, common_dtype, is_traced, on_host
-from .._numerics.status import non_negative, require
 from .._penalties.closed_form import Box
 from .._penalties.smooth import Congestion
-from .._solvers.solution import Solution
+from .._solve.solution import Solution
 from .inputs import as_count
 from .mean_field_game import mean_field_game
 from .population import Paths, Population

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._core.arrays import cast, like
+from .._core.inputs import as_array, as_scalar
 from .._costs.grid import Grid
 from .._costs.point_cloud import PointCloud
-from .._costs.points import as_scalar
 from .._costs.tabulated import Tabulated
-from .._numerics.arrays import as_array, cast, like
-from .._solvers.solution import Solution
+from .._solve.solution import Solution
 from .result import AbstractResult
 
 SPECIES = "species"

@@ -1,20 +1,12 @@
-"""What the results of all models have in common."""
+"""The results of models that build a `Problem`."""
 
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._numerics.status import Status, has_status
-from .._solvers.solution import Solution
-
-
-class AbstractOutcome(eqx.Module):
-    """What any model returns: it has a `status`, an `error` and `steps`."""
-
-    @property
-    def converged(self: Any) -> Bool[Array, ""]:
-        return has_status(self.status, Status.CONVERGED)
+from .._core.result import AbstractOutcome
+from .._solve.solution import Solution
 
 
 class AbstractResult(AbstractOutcome):

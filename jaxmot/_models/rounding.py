@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inference.model import build
-from .._inference.packing import pack
-from .._numerics.status import spoil
-from .._scopes import Key
-from .._solvers.solution import Solution, each_member
-from .._solvers.solve import checked_request
+from .._core.status import spoil
+from .._problem.packing import pack
+from .._problem.scopes import Key
+from .._solve.instance import build
+from .._solve.solution import Solution, each_member
+from .._solve.solve import checked_request
 
 
 def round_couplings(solution: Solution) -> dict[Key, Float[Array, "*shape"]]:
@@ -50,10 +50,10 @@ def round_couplings(solution: Solution) -> dict[Key, Float[Array, "*shape"]]:
 
 def _rounded(solution: Solution, keys: list) -> dict[Key, Array]:
     problem, limit = solution.problem, solution._reader.memory_limit
-    model = build(pack(problem, limit, exact=False))
+    instance = build(pack(problem, limit, junction_tree=False))
     flags = [
-        group.map(lambda cost: (cost.matrix(model.field.epsilon) == jnp.inf).any()).any()
-        for group in model.field.costs
+        group.map(lambda cost: (cost.matrix(instance.field.epsilon) == jnp.inf).any()).any()
+        for group in instance.field.costs
     ]
     steps = jnp.where(jnp.stack([jnp.array(False), *flags]).any(), 10_000, 0)
     tol = float(np.finfo(solution._state.dtype).eps)
@@ -62,11 +62,11 @@ def _rounded(solution: Solution, keys: list) -> dict[Key, Array]:
     solution = solver._solve(problem, request)
 
     lower, upper = {}, {}
-    for scope, group, row in model.field.graph.blocks:
-        least, most = (x[row] for x in model.blocks.bounds()[group])
+    for scope, group, row in instance.field.graph.blocks:
+        least, most = (x[row] for x in instance.blocks.bounds()[group])
         lower[scope] = jnp.maximum(lower.get(scope, 0), least)
         upper[scope] = jnp.minimum(upper.get(scope, jnp.inf), most)
-    total = jnp.clip(solution.marginal(), *model.blocks.total_range())
+    total = jnp.clip(solution.marginal(), *instance.blocks.total_range())
     marginals = {
         name: _within(
             solution.marginal(name).ravel(), lower.get((k,), 0), upper.get((k,), jnp.inf), total

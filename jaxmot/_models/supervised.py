@@ -10,19 +10,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.arrays import dot
+from .._core.inputs import as_scalar
+from .._core.logdomain import finite_or, safe_log
+from .._core.options import default_tol
+from .._core.status import Status, first_status, has_status, report
 from .._costs.base import AbstractCost, Scalar
-from .._costs.points import as_scalar
-from .._inference.model import build
-from .._inference.packing import pack
-from .._numerics.arrays import dot
-from .._numerics.logdomain import finite_or, safe_log
-from .._numerics.options import default_tol
-from .._numerics.status import Status, first_status, has_status, report
 from .._penalties.closed_form import Shortfall
-from .._problem import Problem
-from .._solvers.solution import Solution, each_member
-from .._solvers.solve import checked_request
-from .._solvers.solvers import AbstractSolver, Request
+from .._problem.packing import pack
+from .._problem.problem import Problem
+from .._solve.instance import build
+from .._solve.solution import Solution, each_member
+from .._solve.solve import checked_request
+from .._solve.solvers import AbstractSolver, Request
 
 # Each round multiplies gamma by four.
 _ROUNDS = 12
@@ -101,9 +101,9 @@ def _search(problem: Problem, solver: AbstractSolver, *keywords: Any) -> tuple[S
     request = Request(*keywords)
     frozen = lax.stop_gradient(problem)
     trial = request._replace(unrolled_steps=None, init=lax.stop_gradient(request.init))
-    model = build(pack(frozen, request.memory_limit, exact=False))
-    cost, epsilon = model.field.costs[0].members, model.field.epsilon
-    a, b = (row for _, upper in model.blocks.bounds() for row in upper)
+    instance = build(pack(frozen, request.memory_limit, junction_tree=False))
+    cost, epsilon = instance.field.costs[0].members, instance.field.epsilon
+    a, b = (row for _, upper in instance.blocks.bounds() for row in upper)
     slack = 4 * jnp.maximum(
         request.options.tol, jnp.where(request.options.tol > 0, 0, default_tol(epsilon.dtype))
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics.status import Condition
+from .._core.status import Condition
 
 Marginal = Float[Array, "*shape"]
 Scalar = Float[Array, ""]
@@ -54,6 +54,15 @@ class AbstractPenalty(eqx.Module):
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         """The least and the largest mass that each entry may have."""
         return 0.0, np.inf
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether this is only the constraint that the marginal equals `bounds()[0]`.
+
+        It then counts as `Fixed`: totals that differ by rounding are made equal, and float32 keeps
+        more digits. `value` and `log_prox` are not used. The answer cannot depend on array values.
+        """
+        return False
 
     # The rest is between the engine and the built-in penalties, and may change.
 

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._numerics.arrays import as_array, like
-from .._numerics.logdomain import finite_or, safe_log
-from .._numerics.status import Condition, non_negative
+from .._core.arrays import like
+from .._core.inputs import as_array
+from .._core.logdomain import finite_or, safe_log
+from .._core.status import Condition, non_negative
 from .base import AbstractPenalty, Marginal, Scalar, clamp
 
 
@@ -46,6 +47,10 @@ class Fixed(AbstractPenalty):
 
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         return self.target, self.target
+
+    @property
+    def is_fixed(self) -> bool:
+        return True
 
     def _logs(self) -> tuple[Array, ...]:
         return (safe_log(self.target),)

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._numerics.status import Condition
+from .._core.status import Condition
 from .base import AbstractPenalty, Marginal, Scalar, clamp
 from .closed_form import Box, Fixed
 

@@ -10,11 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .._numerics.arrays import as_array, like
-from .._numerics.functions import Function
-from .._numerics.logdomain import finite_or, safe_log
-from .._numerics.roots import differentiable_root, increasing_root, log_omega
-from .._numerics.status import Condition, finite, non_negative
+from .._core.arrays import like
+from .._core.functions import Function
+from .._core.inputs import as_array
+from .._core.logdomain import finite_or, safe_log
+from .._core.roots import differentiable_root, increasing_root, log_omega
+from .._core.status import Condition, finite, non_negative
 from .base import AbstractPenalty, Marginal, Scalar, clamp
 from .closed_form import log_bound
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jaxmot._costs import fast_gauss
+from jaxmot._costs.fast_gauss import cost as fast_gauss
 
 
 def log_sums(values, log_kernel):
@@ -37,7 +37,7 @@ def product(cost, values, epsilon, transpose=False):
 @jax.jit(static_argnums=3)
 def bounds(cost, values, epsilon, transpose=False):
     """The lower and upper bounds that the iteration works with."""
-    kernel = cost._kernel(jnp.asarray(epsilon, values.dtype))
+    kernel = cost.fast_kernel(jnp.asarray(epsilon, values.dtype))
     sides = jnp.array([-1, 1], values.dtype)
     return jax.lax.map(lambda side: kernel.log_apply(values, transpose, side), sides)
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxmot as jm
-from jaxmot._costs import fast_gauss
+from jaxmot._costs.fast_gauss import cost as fast_gauss
 from tests.costs import agreement
 
 
@@ -46,7 +46,7 @@ def test_the_grid_gives_every_sum_to_the_tolerance_even_where_it_underflows(xy, 
 def test_many_points_are_summed_in_chunks_and_in_linear_memory():
     x, y = np.random.default_rng(0).random((2, 100_003, 2))
     cost, values = jm.FastGauss(x, y, min_epsilon=0.02), 50 * y[None, :, 0]
-    product = jax.jit(lambda cost: cost._kernel(jnp.array(0.02)).log_apply(values, False, 0.0))
+    product = jax.jit(lambda cost: cost.fast_kernel(jnp.array(0.02)).log_apply(values, False, 0.0))
     compiled = product.lower(cost).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 2000 * len(x)
     expected = agreement.log_sums(values, -agreement.squared_distances(x[-3:], y) / 0.02)

@@ -12,7 +12,7 @@ from tests.costs import agreement
 
 @jax.jit
 def relative_error(cost, epsilon):
-    return cost._relative_error(jnp.asarray(epsilon, float))
+    return cost.kernel_error(jnp.asarray(epsilon, float))
 
 
 def skewed(x, y):

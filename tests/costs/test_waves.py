@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxmot._costs.waves import Waves
+from jaxmot._costs.nfft.waves import Waves
 
 
 @pytest.mark.parametrize(

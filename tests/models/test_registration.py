@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 import jaxmot as jm
 from examples.register_part import read_obj
-from jaxmot._models.poses import spread_rotations
+from jaxmot._models.registration.poses import spread_rotations
 
 
 def turn(degrees):

@@ -1,0 +1,1 @@
+"""Arrays, the log domain, statuses, derivative rules and generic solvers."""

@@ -1,0 +1,149 @@
+"""Sums and products of logarithms. `-inf` is an exact zero and never gives a NaN derivative."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from .arrays import any_member, dot
+
+Axes = int | tuple[int, ...] | None
+
+# Entries of the largest temporary in a sum that runs block by block.
+_BLOCK_ENTRIES = 2**18
+
+
+@jax.custom_jvp
+def _log(x: Array) -> Array:
+    if x.dtype != np.float64 or x.size < 2**12:
+        return jnp.log(x)
+    # XLA's float64 logarithm takes one entry at a time. This one vectorises, and is within 3 ulp.
+    # First x = 2^exponent * mantissa, with the mantissa within a factor of sqrt(2) of 1.
+    half_root = np.float64(math.sqrt(0.5)).view(np.uint64)
+    bits = lax.bitcast_convert_type(x, np.uint64) + (np.float64(1).view(np.uint64) - half_root)
+    exponent = (bits >> np.uint64(52)).astype(np.int32) - 1023
+    mantissa = lax.bitcast_convert_type((bits & np.uint64(2**52 - 1)) + half_root, x.dtype)
+    s, series = (mantissa - 1) / (mantissa + 1), 2 / 21
+    for k in range(19, 0, -2):
+        series = series * (s * s) + 2 / k
+    result = exponent.astype(x.dtype) * math.log(2) + s * series
+    return jnp.where((x > 0) & (x < jnp.inf), result, jnp.where(x > 0, x, jnp.nan))
+
+
+@_log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Differentiating `t / x` once more would square x, which underflows for tiny sums.
+    y = _log(primals[0])
+    return y, tangents[0] * jnp.exp(-y)
+
+
+def safe_log(x: Array) -> Array:
+    """`log x`, with `-inf` and a zero derivative at zero."""
+    zero = x == 0
+    return jnp.where(zero, -jnp.inf, _log(jnp.where(zero, 1, x)))
+
+
+def finite_or(x: Array, fill: ArrayLike = 0) -> Array:
+    """Replace infinities. NaN stays, so that it is never hidden."""
+    return jnp.where(jnp.isinf(x), fill, x)
+
+
+def peak(x: Array, axis: Axes = None) -> Array:
+    """A constant shift that makes `exp(x - shift)` at most 1. Reduced axes are kept."""
+    return finite_or(jnp.max(lax.stop_gradient(x), axis, keepdims=True))
+
+
+def logsumexp(x: Array, axis: Axes = None) -> Array:
+    if axis in (0, (0,)) and 1 < len(x) <= 8 and x.size >= 2**14:
+        # Written out, a sum over a few long rows is one fused pass.
+        shift = finite_or(functools.reduce(jnp.maximum, lax.stop_gradient(x)))
+        return safe_log(functools.reduce(jnp.add, [jnp.exp(row - shift) for row in x])) + shift
+    shift = peak(x, axis)
+    return safe_log(jnp.sum(jnp.exp(x - shift), axis)) + jnp.squeeze(shift, axis)
+
+
+def scale_cost(cost: Array, factor: ArrayLike) -> Array:
+    """`factor * cost`, where a forbidden entry stays forbidden whatever the factor."""
+    forbidden = cost == jnp.inf
+    return jnp.where(forbidden, jnp.inf, jnp.where(forbidden, 0, cost) * factor)
+
+
+def log_kernel(cost: Array, epsilon: Array) -> Array:
+    return -scale_cost(cost, 1 / epsilon)
+
+
+def map_blocks(fn: Callable[[Array], Array], rows: Array, block: int) -> Array:
+    """`fn(rows)`, `block` rows at a time. Derivatives recompute a block and do not store it."""
+    count = rows.shape[0]
+    if count <= block:
+        return jax.checkpoint(fn)(rows)
+    blocks = -(-count // block)
+    padding = [(0, blocks * block - count)] + [(0, 0)] * (rows.ndim - 1)
+    padded = jnp.pad(rows, padding, mode="edge").reshape(blocks, block, *rows.shape[1:])
+    result = lax.map(jax.checkpoint(fn), padded)
+    return result.reshape(blocks * block, *result.shape[2:])[:count]
+
+
+def log_matmul(
+    values: Float[Array, "batch m"], kernel: Float[Array, "n m"]
+) -> Float[Array, "batch n"]:
+    """`log(exp(values) @ exp(kernel).T)`, with every entry accurate to rounding.
+
+    A shifted matrix product serves unless one of its sums comes close to underflow.
+    """
+
+    def term_by_term(rows: Array) -> Array:
+        return logsumexp(rows[:, None, :] + kernel[None], 2)
+
+    batch = values.shape[0]
+    if batch == 1:
+        return logsumexp(values + kernel, 1)[None]
+    if batch * kernel.size <= 2**14:
+        return term_by_term(values)
+
+    columns = peak(kernel, 0)
+    rows = peak(kernel - columns, 1)
+    shift = peak(values + columns, 1)
+    sums = dot(jnp.exp(values + columns - shift), jnp.exp(kernel - columns - rows).T)
+    info = jnp.finfo(sums.dtype)
+    small = sums < values.shape[1] * float(info.tiny / info.eps)
+
+    def lost_terms() -> Array:
+        support = [(x > -jnp.inf).astype(jnp.float32) for x in (values, kernel)]
+        return any_member(small & (support[0] @ support[1].T > 0))
+
+    return lax.cond(
+        lax.cond(any_member(small), lost_terms, lambda: jnp.array(False)),
+        lambda: map_blocks(term_by_term, values, max(1, _BLOCK_ENTRIES // kernel.size)),
+        lambda: safe_log(sums) + shift + rows.T,
+    )
+
+
+def bounded_log(sums: Array, floor: ArrayLike, side: Array) -> Array:
+    """The logarithm of sums whose absolute error is at most `floor`.
+
+    `side` is +1 for an upper bound, -1 for a lower bound and 0 for a positive estimate.
+    """
+    return safe_log(jnp.maximum(sums + side * floor, jnp.where(side == 0, floor, 0)))
+
+
+def shifted_log_product(
+    product: Callable[[Array], Array],
+    values: Float[Array, "batch m"],
+    error: Callable[[Array], ArrayLike],
+    side: Array,
+) -> Float[Array, "batch n"]:
+    """`log(product(exp(values)))` for a linear map with that `error` on inputs in [0, 1]."""
+    top = jnp.max(lax.stop_gradient(values), 1, keepdims=True)
+    vectors = jnp.exp(values - finite_or(top))
+    return bounded_log(product(vectors), error(lax.stop_gradient(vectors)), side) + top
+
+
+def underflow_floor(terms: int, dtype: jnp.dtype) -> float:
+    """What a sum of products of numbers in [0, 1] can lose to underflow."""
+    return 4 * terms * float(jnp.finfo(dtype).tiny)

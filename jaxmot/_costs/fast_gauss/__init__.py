@@ -1,0 +1,1 @@
+"""Gaussian sums by a positive quadrature."""

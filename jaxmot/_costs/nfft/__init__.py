@@ -1,0 +1,1 @@
+"""Sums by non-uniform Fourier transforms."""

@@ -1,1 +1,0 @@
-"""Message passing: marginals, expectations and samples of a plan given by its potentials."""

@@ -1,0 +1,1 @@
+"""Runs the programs of a graph on arrays."""

@@ -1,0 +1,1 @@
+"""Local beliefs on graphs of any width."""

@@ -1,0 +1,206 @@
+"""Approximate results, from the factors' beliefs."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from .._core.implicit import stationary
+from .._core.logdomain import finite_or
+from .._core.status import spoil
+from .._costs.base import Scalar
+from .._graph.junction_tree import Scope
+from .._messages.field import Flat
+from .._messages.machine import Stacked, total
+from .._problem.packing import Packed, pack
+from .._problem.storage import to_stored
+from .._solve.instance import build
+from .._solve.reader import read_potentials
+from .._solve.solution import AbstractReader, Solution, remembered
+from .beliefs import Beliefs, State, Tables, assemble, project, spread
+from .counting import Given
+from .regions import Axes, regions
+from .sweep import sweep
+
+
+@dataclasses.dataclass(frozen=True)
+class BeliefReader(AbstractReader):
+    unrolled: bool
+    counting: Given | None
+
+    approximate = True
+
+    def _packed(self, solution: Solution) -> Packed:
+        return remembered(
+            solution,
+            "packed",
+            lambda: pack(
+                solution.problem,
+                self.memory_limit,
+                junction_tree=False,
+                dtype=solution._state.dtype,
+            ),
+        )
+
+    def _opened(self, solution: Solution) -> tuple[Beliefs, Flat, Array]:
+        packed = self._packed(solution)
+        beliefs = remembered(solution, "beliefs", lambda: _beliefs(packed, self.counting))
+        return beliefs, solution._state.astype(packed.epsilon.dtype), solution.status
+
+    def _factor(self, solution: Solution, scope: Scope) -> tuple[Tables, int, dict[int, int]]:
+        """The log-beliefs of the stack and the row that hold the nodes, and each node's axis."""
+        graph = self._packed(solution).graph
+        place = regions(graph, self.counting).locate(scope)
+        if place is None:
+            names = tuple(graph.names[node] for node in dict.fromkeys(scope))
+            raise ValueError(
+                f"This solution is NormProduct's approximation, and no factor holds {names!r}. "
+                "Ask for nodes within the scope of one cost or penalty, add a zero cost on these "
+                "nodes, or solve exactly with Sinkhorn()."
+            )
+        tables = remembered(solution, "tables", lambda: _tables(*self._opened(solution)[:2]))
+        return tables[place[0]], place[1], dict(zip(scope, place[2], strict=True))
+
+    def marginal(self, solution: Solution, scope: Scope) -> Array:
+        tables, row, axes = self._factor(solution, scope)
+        return _marginal(tables, row, solution.status, tuple(axes.values()))
+
+    def apply(self, solution: Solution, values: Array, source: Scope, target: Scope) -> Array:
+        tables, row, axes = self._factor(solution, (*source, *target))
+        given, asked = (tuple(axes[node] for node in scope) for scope in (source, target))
+        return _apply(tables, row, solution.status, values, given, asked)
+
+    def objective(self, solution: Solution) -> Scalar:
+        return _objective(*self._opened(solution), self.unrolled)
+
+    def transport_cost(self, solution: Solution) -> Scalar:
+        return _transport_cost(*self._opened(solution))
+
+    def duality_gap(self, solution: Solution) -> Scalar:
+        return _duality_gap(*lax.stop_gradient(self._opened(solution)))
+
+    def potentials(self, solution: Solution) -> dict[Scope, Array]:
+        packed = self._packed(solution)
+        stored = _scalings(*self._opened(solution)[:2])
+        groups = [list(group) for group in read_potentials(packed, stored, solution.status)]
+        found: dict[Scope, Array] = {}
+        for scope, group, row in packed.graph.blocks:
+            found[scope] = (
+                found[scope] + groups[group][row] if scope in found else groups[group][row]
+            )
+        return found
+
+    def sample(self, solution: Solution, key: PRNGKeyArray, n: int) -> Array:
+        raise ValueError(
+            "This solution is NormProduct's approximation, whose beliefs need not belong to any "
+            "joint plan, so it has no samples. Use its marginals, or solve with Sinkhorn()."
+        )
+
+
+@jax.jit(static_argnames="counting")
+def _beliefs(packed: Packed, counting: Given | None) -> Beliefs:
+    return assemble(build(packed), regions(packed.graph, counting))
+
+
+@jax.jit
+def _tables(beliefs: Beliefs, z: Flat) -> list[Tables]:
+    return beliefs.tables(beliefs.current(beliefs.split(z)))
+
+
+@jax.jit
+def _scalings(beliefs: Beliefs, z: Flat) -> Flat:
+    return to_stored(beliefs.regions.graph, beliefs.scalings(beliefs.split(z)))
+
+
+@jax.jit(static_argnames="axes")
+def _marginal(tables: Tables, row: Array, status: Array, axes: Axes) -> Array:
+    return spoil(jnp.exp(project(tables[row][None], axes)[0]), status)
+
+
+@jax.jit(static_argnames=("source", "target"))
+def _apply(
+    tables: Tables, row: Array, status: Array, values: Array, source: Axes, target: Axes
+) -> Array:
+    table, shape = tables[row][None], tables.shape[1:]
+    conditional = jnp.exp(table - spread(finite_or(project(table, source)), source, shape))[0]
+    values = values.astype(table.dtype).reshape(len(values), *(shape[axis] for axis in target))
+    batch = len(shape)
+    result = jnp.einsum(
+        conditional, range(batch), values, [batch, *target], [batch, *source], precision="highest"
+    )
+    return spoil(result.reshape(len(values), -1), status)
+
+
+class _Root(NamedTuple):
+    """What the Lagrangian is stationary in."""
+
+    state: State
+    masses: list[Tables]
+    cavities: list[Stacked]
+    entropy: Scalar  # with the multipliers' terms, which cancel its error to first order
+
+
+def _paid(beliefs: Beliefs, masses: list[Tables]) -> Scalar:
+    """The transport cost of the beliefs, without the model's offset."""
+    return total([(finite_or(c) * m).sum() for c, m in zip(beliefs.costs, masses, strict=True)])
+
+
+def _root(beliefs: Beliefs, z: Flat) -> _Root:
+    state, regions = beliefs.split(z), beliefs.regions
+    survey = beliefs.survey(state)
+    logs = beliefs.masked(survey.logs)
+    masses = [jnp.exp(x) for x in beliefs.tables(beliefs.current(state))]
+    terms = [(jnp.exp(logs[size]) * r).sum() for size, r in survey.residuals.items()]
+    terms.append(-regions.total_count * jnp.exp(logs[1][0, 0]))
+    for stack, tables in zip(regions.stacks, masses, strict=True):
+        terms.append(-(beliefs.constant(stack.own) * project(tables, (), jnp.sum)[:, 0]).sum())
+    entropy = total(terms) - _paid(beliefs, masses) / beliefs.epsilon
+    return _Root(state, masses, beliefs.cavities(state, survey.logs), entropy)
+
+
+def _lagrangian(beliefs: Beliefs, root: _Root) -> Scalar:
+    instance, epsilon = beliefs.instance, beliefs.epsilon
+    proposals = instance.blocks.proposals(root.cavities, epsilon)
+    asked = [jnp.exp(x) for x in instance.blocks.asked(proposals, root.cavities)]
+    linear = total([(x * m).sum() for x, m in zip(root.state.scalings, asked, strict=True)])
+    return (
+        _paid(beliefs, root.masses)
+        + total([x.sum() for x in instance.blocks.values(asked)])
+        + epsilon * (root.entropy + linear)
+        + (epsilon * root.state.level + instance.offset) * instance.fixed_total
+    )
+
+
+@jax.jit(static_argnames="unrolled")
+def _objective(beliefs: Beliefs, z: Flat, status: Array, unrolled: bool) -> Scalar:
+    root = _root(beliefs, z)
+    value = _lagrangian(beliefs, root) if unrolled else stationary(beliefs, root, fn=_lagrangian)
+    return spoil(value, status)
+
+
+@jax.jit
+def _transport_cost(beliefs: Beliefs, z: Flat, status: Array) -> Scalar:
+    masses = [jnp.exp(x) for x in _tables(beliefs, z)]
+    return spoil(_paid(beliefs, masses) + beliefs.instance.offset * masses[0][0].sum(), status)
+
+
+@jax.jit
+def _duality_gap(beliefs: Beliefs, z: Flat, status: Array) -> Scalar:
+    blocks, regions, state = beliefs.instance.blocks, beliefs.regions, beliefs.split(z)
+    survey = beliefs.survey(state)
+    logs = beliefs.masked(survey.logs)
+    masses = [jnp.exp(x) for x in beliefs.by_block(logs)]
+    within = blocks.snapped(masses, [jnp.zeros_like(x) for x in masses])
+    # With the multipliers, a factor's cost and entropies are a sum over its slots.
+    terms = [regions.total_count * jnp.exp(logs[1][0]) * (survey.logs[1][0] - 1)]
+    slots = zip(survey.multipliers, survey.marginals, beliefs.gather(beliefs.alive), strict=True)
+    for stack, arrays in zip(regions.stacks, slots, strict=True):
+        pairs = [(x, jnp.where(ok, jnp.exp(m), 0)) for x, m, ok in zip(*arrays, strict=True)]
+        terms += [x * m for x, m in pairs] + [-beliefs.constant(stack.own[:, None]) * pairs[-1][1]]
+    primal = total(
+        [x.sum() for x in (*blocks.values(within), *(beliefs.epsilon * x for x in terms))]
+    )
+    return spoil(jnp.abs(primal - sweep(beliefs, z).merit), status)

@@ -1,0 +1,168 @@
+"""The norm-product iteration as a system for the driver: its error and its derivative."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .._core.cg import checked
+from .._core.gmres import gmres
+from .._core.implicit import partial_jvp
+from .._core.logdomain import finite_or
+from .._core.options import Options
+from .._costs.base import Scalar
+from .._messages.field import Flat
+from .._messages.machine import total
+from .._solve.dual import Dual
+from .._solve.linear import derivative_limits
+from .._solve.residuals import against_no_mass, distance, largest
+from .._solve.system import AbstractSystem, Check, Sweep
+from .beliefs import Beliefs, State, Survey, combine, project
+from .sweep import norm_weights, sweep, swept
+
+
+class NormProductSystem(AbstractSystem):
+    beliefs: Beliefs
+
+    @property
+    def epsilon(self) -> Scalar:
+        return self.beliefs.epsilon
+
+    @property
+    def unread(self) -> slice:
+        return slice(0, 0)
+
+    def admission(self) -> Int[Array, ""]:
+        return Dual.of(self.beliefs.instance).admission()
+
+    def spread(self) -> Scalar:
+        return Dual.of(self.beliefs.instance).spread()
+
+    def start(self) -> Flat:
+        return jnp.zeros(self.beliefs.size, self.epsilon.dtype)
+
+    def rescaled(self, z: Flat, ratio: Scalar) -> Flat:
+        return z * ratio
+
+    def prepared(
+        self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""], exact: Bool[Array, ""]
+    ) -> "NormProductSystem":
+        return NormProductSystem(self.beliefs.at(epsilon))
+
+    def sweep(self, z: Flat, *, reversible: bool = False) -> Sweep:
+        return sweep(self.beliefs, z)
+
+    def scalings(self, z: Flat) -> Flat:
+        """The log-scalings of the plan, for the engine."""
+        beliefs, field, state = self.beliefs, self.beliefs.instance.field, self.beliefs.split(z)
+        if not (field.has_levels and any(field.graph.fixed)):
+            return beliefs.scalings(state)
+        # The rounding of every factor adds up in the level, so the plan's own total sets it.
+        whole = lax.stop_gradient(state.level).round()
+        state = state._replace(level=state.level - whole)
+        excess = (
+            finite_or(field.log_total(beliefs.scalings(state, whole))) - beliefs.fixed_log_total
+        )
+        return beliefs.scalings(state._replace(level=state.level - excess), whole)
+
+    def check(self, z: Flat) -> Check:
+        regions = self.beliefs.regions
+        check = self._check_plan(z) if regions.is_forest else _check_beliefs(self.beliefs, z)
+        # An update divides by a counting number, which magnifies its rounding. That can stall the
+        # iteration, but it casts no doubt on an error that was reached.
+        noise = check.rounding / (4 * min(float(x.min()) for x in regions.stiffness.values()))
+        return check._replace(rounding=jnp.fmax(check.rounding, jnp.minimum(noise, check.error)))
+
+    def _check_plan(self, z: Flat) -> Check:
+        dual, scalings = Dual.of(self.beliefs.instance), self.scalings(z)
+        # Results will come from the costs' own products, so those must vouch for themselves.
+        if not all(group.outline._has_exact_path for group in dual.instance.field.costs):
+            dual = dual.prepared(self.epsilon, scalings, jnp.array(False), jnp.array(True))
+        return dual.check(scalings)
+
+
+def _check_beliefs(beliefs: Beliefs, z: Flat) -> Check:
+    """The largest violation of the optimality conditions, each as an L1 distance of masses."""
+    instance, state, info = beliefs.instance, beliefs.split(z), np.finfo(z.dtype)
+    survey = beliefs.survey(state)
+    logs, shift = beliefs.masked(survey.logs), survey.logs[1][0, 0]
+
+    cavities = beliefs.cavities(state, survey.logs)
+    asked = instance.blocks.asked(instance.blocks.proposals(cavities, beliefs.epsilon), cavities)
+    pairs = list(zip(beliefs.by_block(logs), asked, strict=True))
+    starved = [((have == -jnp.inf) & (want > -jnp.inf)).any(1) for have, want in pairs]
+    pairs += [(x, x - survey.residuals[size]) for size, x in logs.items()]
+    sizes = []
+    for means, marginals, slots in zip(
+        beliefs.gather(logs), survey.marginals, beliefs.current(state), strict=True
+    ):
+        for mean, marginal, message in zip(means, marginals, slots, strict=True):
+            pairs.append((mean, jnp.where(mean == -jnp.inf, mean, marginal)))
+            sizes.append(((jnp.abs(message) + jnp.abs(marginal)) * jnp.exp(mean - shift)).sum(1))
+    error = largest([distance(a, b, shift).sum(1) for a, b in pairs])
+    error = against_no_mass(error, logs[1][0, 0], largest(starved))
+    overflow = (shift > float(np.log(info.max)) - 1) & (error < 0.1)
+    return Check(
+        error,
+        jnp.zeros_like(error),
+        float(info.eps) * (1 + largest(sizes) / 2),
+        jnp.where(overflow, jnp.inf, instance.mismatch),
+        largest(starved) | _refutes(beliefs, state, survey),
+    )
+
+
+def _refutes(beliefs: Beliefs, state: State, survey: Survey) -> Bool[Array, ""]:
+    """Whether the multipliers prove that no consistent beliefs meet the bounds.
+
+    Beliefs of total `T` that do have `sum <scaling, marginal>` at least `gain`. Written through the
+    multipliers, that sum is at most `T` times `reach`.
+    """
+    instance, regions = beliefs.instance, beliefs.regions
+    least, most = instance.blocks.total_range()
+    gains = [state.level * instance.fixed_total]
+    for x, (lower, upper) in zip(state.scalings, instance.blocks.bounds(), strict=True):
+        gains.append(x * jnp.where(x >= 0, lower, jnp.minimum(upper, most)))
+    reaches = [
+        regions.total_count * survey.logs[1][0],
+        *((-r).max(1) for r in survey.residuals.values()),
+    ]
+    for cost, stack, slots in zip(beliefs.costs, regions.stacks, survey.multipliers, strict=True):
+        allowed = jnp.where(cost == jnp.inf, -cost, 0)
+        reaches.append(project(combine(allowed, stack, slots), (), jnp.max))
+    gain, reach = (total([x.sum() for x in terms]) for terms in (gains, reaches))
+    largest_terms = [jnp.abs(x).max(1).sum() for slots in survey.multipliers for x in slots]
+    reach += 1 + 64 * float(np.finfo(gain.dtype).eps) * total(largest_terms)
+    size = total([jnp.abs(x).sum() for x in gains])
+    bound = jnp.maximum(least * reach, most * reach)
+    return gain - bound > 64 * float(np.finfo(gain.dtype).eps) * size
+
+
+def tangent(beliefs: Beliefs, tangents: Beliefs, z: Flat, options: Options) -> Flat:
+    """The derivative of a sweep's fixed point `z` along a change of the problem."""
+    change = partial_jvp(lambda b: swept(b, z), beliefs, tangents)
+    _, linear = jax.linearize(lambda z: swept(beliefs, z), z)
+    frozen, at = lax.stop_gradient((beliefs, z))
+    weight = norm_weights(frozen, frozen.masked(frozen.survey(frozen.split(at)).logs))
+    limits, accept = derivative_limits(options)
+    # In the norm of the masses the operator is well scaled. The floor keeps the rest in view.
+    weight = jnp.maximum(weight, float(np.finfo(z.dtype).eps) ** 0.25)
+
+    def solver(scale: Flat) -> Callable[[Any, Flat], Flat]:
+        def solve(matvec: Callable[[Flat], Flat], rhs: Flat) -> Flat:
+            found = gmres(
+                lambda x: scale * matvec(x / scale),
+                scale * rhs,
+                rtol=limits["rtol"],
+                max_steps=limits["max_steps"],
+            )
+            return checked(found, accept) / scale
+
+        return solve
+
+    return lax.custom_linear_solve(
+        lambda v: v - linear(v), change, solver(weight), solver(1 / weight)
+    )

@@ -1,0 +1,1 @@
+"""Barycenters with a weight on each entropy."""

@@ -1,0 +1,310 @@
+"""Couplings with one common first marginal and a weight on each entropy: pairwise barycenters.
+
+The problem is a star around node 0. Coupling `j` is `exp(u_j + v_j - C_j / epsilon)`. Only the
+leaves' log-scalings `v` are iterated, since `u_j = log p - c_j` follows from the messages `c_j` to
+the centre and from the barycenter `log p = sum_j w_j c_j`.
+
+Debiasing adds *mirrors*: leaves without a penalty, whose costs lead from the barycenter to itself.
+A mirror has two log-scalings, whose mean is added to `log p`. They follow `v` in the vector.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._core.arrays import dot
+from .._core.implicit import stationary
+from .._core.logdomain import finite_or, logsumexp, peak
+from .._core.status import Status, first_status, holds, non_negative, positive
+from .._costs.base import Scalar
+from .._messages.field import Flat
+from .._messages.machine import Stacked, total
+from .._messages.products import Kernels, pays
+from .._solve.blocks import pairing, scaling
+from .._solve.instance import Instance
+from .._solve.residuals import bracket, compare, distance, largest, updated
+from .._solve.system import RUNNING, AbstractLinearisable, Check, Sweep
+
+Mirrors = Float[Array, "2 mirrors n"]
+
+
+def weight_conditions(weights: Any) -> list:
+    return [non_negative(weights, "a weight"), positive(weights.sum(), "the sum of the weights")]
+
+
+class Pairwise(AbstractLinearisable):
+    """Node `1 + j` is measure `j`, and node `1 + measures + mirror_of[j]` is its mirror."""
+
+    instance: Instance
+    weights: Float[Array, "measures"]
+    mirror_of: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def unread(self) -> slice:
+        return slice(0, 0)
+
+    @property
+    def is_concave(self) -> bool:
+        return not self.mirror_of
+
+    @property
+    def _leaves(self) -> list[list[int]]:
+        """The nodes of each group of penalties."""
+        graph = self.field.graph
+        return [[graph.blocks[k].scope[0] for k in group] for group in graph.groups]
+
+    @property
+    def _mirrors(self) -> list[int]:
+        return list(range(1 + len(self.weights), len(self.field.graph.names)))
+
+    def _weights(self) -> list[Float[Array, "members"]]:
+        """By group. A soft penalty is divided by its weight, so zero is approached from above."""
+        least = self.weights.sum() * (1e-7 if self.weights.dtype == np.float64 else 1e-4)
+        raised = self.weights + lax.stop_gradient(jnp.maximum(least - self.weights, 0))
+        return [
+            (self.weights if fixed else raised)[np.array(nodes) - 1]
+            for nodes, fixed in zip(self._leaves, self.field.graph.fixed, strict=True)
+        ]
+
+    def _mirror_weights(self) -> Float[Array, "mirrors"]:
+        weights = jnp.concatenate(self._weights())
+        owners = np.array([self.mirror_of[node - 1] for nodes in self._leaves for node in nodes])
+        return jnp.zeros(len(self._mirrors), weights.dtype).at[owners].add(weights)
+
+    def _split(self, z: Flat) -> tuple[list[Stacked], Mirrors]:
+        shape = (2, len(self._mirrors), self.field.graph.sizes[0])
+        return self.field.split(z), z[len(z) - int(np.prod(shape)) :].reshape(shape)
+
+    def _join(self, leaves: Sequence[Stacked], mirrors: Mirrors) -> Flat:
+        return jnp.concatenate([self.field.join(leaves), mirrors.ravel()])
+
+    def _products(
+        self, nodes: Sequence[int], values: Stacked, transpose: bool, side: ArrayLike
+    ) -> Stacked:
+        """Each node's cost on its row of `values`. Nodes that share a cost form one batch."""
+        field, bound = self.field, jnp.asarray(side, values.dtype)
+        members = {cost.scope[1]: cost for cost in field.graph.costs}
+        places: dict[int, list[int]] = {}
+        for place, node in enumerate(nodes):
+            places.setdefault(members[node].group, []).append(place)
+
+        def multiply(group: int, chosen: list[int]) -> Stacked:
+            vectors = values if len(places) == 1 else values[np.array(chosen)]
+
+            def each(found: Any, *arguments: Any) -> Stacked:
+                if found.count == 1:
+                    return found.members.log_apply(vectors, *arguments)
+                found = found.subset([members[nodes[place]].row for place in chosen])
+                return found.map(lambda x, row: x.log_apply(row[None], *arguments)[0], vectors)
+
+            return field.kernels.choose(
+                field.costs,
+                group,
+                lambda costs: each(costs, field.epsilon, transpose),
+                lambda kernels: each(kernels, transpose, bound),
+            )
+
+        results = jnp.concatenate([multiply(*pair) for pair in places.items()])
+        return (
+            results if len(places) == 1 else results[np.argsort(np.concatenate([*places.values()]))]
+        )
+
+    def inward(self, z: Flat, side: ArrayLike = 0) -> list[Stacked]:
+        """The messages from the measures to the centre."""
+        pairs = zip(self._leaves, self.field.split(z), strict=True)
+        return [self._products(nodes, v, False, side) for nodes, v in pairs]
+
+    def log_barycenter(self, z: Flat, inward: Sequence[Stacked]) -> Float[Array, "n"]:
+        messages, weights = jnp.concatenate(list(inward)), jnp.concatenate(self._weights())
+        mean = dot(weights, finite_or(messages))
+        if self.mirror_of:
+            mean += dot(self._mirror_weights(), finite_or(self._split(z)[1]).mean(0))
+        # A measure of weight zero still bars the states that it cannot reach.
+        return jnp.where((messages == -jnp.inf).any(0), -jnp.inf, mean / weights.sum())
+
+    def _outward(
+        self, log_p: Array, inward: Sequence[Stacked], side: ArrayLike = 0
+    ) -> list[Stacked]:
+        pairs = zip(self._leaves, inward, strict=True)
+        return [self._products(nodes, log_p[None] - finite_or(c), True, side) for nodes, c in pairs]
+
+    def _reflected(self, z: Flat, side: ArrayLike = 0) -> Mirrors:
+        """What each scaling of a mirror receives from the other."""
+        mirrors = self._split(z)[1]
+        if not self.mirror_of:
+            return mirrors
+        first = self._products(self._mirrors, mirrors[1], False, side)
+        return jnp.stack([first, self._products(self._mirrors, mirrors[0], True, side)])
+
+    def _proposals(self, cavities: Sequence[Stacked]) -> list[Stacked]:
+        return self.instance.blocks.proposals(cavities, [self.epsilon * w for w in self._weights()])
+
+    def admission(self) -> Int[Array, ""]:
+        invalid = (~holds(weight_conditions(self.weights)), Status.INVALID_INPUT)
+        return first_status(invalid, *self.instance.admission(), default=RUNNING)
+
+    def spread(self) -> Scalar:
+        pairs = zip(self._weights(), self.field.graph.fixed, strict=True)
+        soft = [w for w, fixed in pairs if not fixed] or [self.weights.sum()[None]]
+        return jnp.maximum(
+            self.instance.spread(), self.instance.blocks.spread() / jnp.concatenate(soft).min()
+        )
+
+    def start(self) -> Flat:
+        mirrors = jnp.zeros((2, len(self._mirrors), self.field.graph.sizes[0]), self.epsilon.dtype)
+        return self._join(self.instance.blocks.start(), mirrors)
+
+    def rescaled(self, z: Flat, ratio: Scalar) -> Flat:
+        leaves, mirrors = self._split(z)
+        return self._join(self.instance.rescaled(leaves, ratio), mirrors)
+
+    def prepared(
+        self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""], exact: Bool[Array, ""]
+    ) -> "Pairwise":
+        field, scalings = self.field, self.field.split(z)
+        seen = {
+            n: scalings[g][r] for g, nodes in enumerate(self._leaves) for r, n in enumerate(nodes)
+        }
+        guides = {}
+        for group, costs in enumerate(field.costs):
+            users = sorted((c.row, c.scope[1]) for c in field.graph.costs if c.group == group)
+            if pays(costs, len(users) * int(np.prod(costs.outline._sizes))):
+                guides[group] = None
+                absorbs = costs.outline.uses_guide and len(users) == costs.count
+                if absorbs and all(node in seen for _, node in users):
+                    guide = jnp.stack([seen[node] for _, node in users])
+                    guides[group] = guide - peak(guide, 1)
+        return self._with(epsilon=epsilon, kernels=Kernels.of(field.costs, guides, epsilon, exact))
+
+    def _passes(self, z: Flat) -> tuple[Array, list[Stacked], Mirrors]:
+        """The barycenter, and the cavities of the measures and of the mirrors, which ask for 0."""
+        inward = self.inward(z)
+        log_p = self.log_barycenter(z, inward)
+        centre = log_p[None, None]
+        mirrors = jnp.where(centre == -jnp.inf, -jnp.inf, self._reflected(z) - finite_or(centre))
+        return log_p, self._outward(log_p, inward), mirrors
+
+    def cavities(self, z: Flat) -> Flat:
+        return self._join(*self._passes(z)[1:])
+
+    def proposals(self, cavities: Flat) -> Flat:
+        leaves, mirrors = self._split(cavities)
+        mirrors = jnp.where(mirrors == -jnp.inf, -jnp.inf, jnp.zeros_like(mirrors))
+        return self._join(self._proposals(leaves), mirrors)
+
+    def shares(self, z: Flat, cavities: Flat) -> Flat:
+        marginals, mirrors = self._split(z + cavities)
+        shift, scale = finite_or(self.instance.log_total(marginals)), self.weights.sum()
+        pairs = zip(self._weights(), marginals, strict=True)
+        leaves = [w[:, None] / scale * jnp.exp(x - shift) for w, x in pairs]
+        if self.mirror_of:
+            own = jnp.exp(self._split(z)[1] + self._reflected(z) - shift)
+            mirrors = self._mirror_weights()[None, :, None] * own / (-2 * scale)
+        return self._join(leaves, mirrors)
+
+    def sweep(self, z: Flat, *, reversible: bool = False) -> Sweep:
+        old, mirrors = self._split(z)
+        log_p, cavities, reflected = self._passes(z)
+        new = [scaling(*pair) for pair in zip(self._proposals(cavities), cavities, strict=True)]
+        log_total = logsumexp(log_p)
+        epsilons = [self.epsilon * w for w in self._weights()]
+        found = updated(self.instance, old, new, cavities, epsilons, log_total)
+        mass = dot(jnp.concatenate(epsilons), jnp.concatenate(found.totals))
+        merit, noise = (
+            found.merit - mass,
+            4 * float(np.finfo(z.dtype).eps) * (found.size + 4 * mass),
+        )
+        errors, weight = found.errors, mirrors
+        if self.mirror_of:
+            centre, shift = log_p[None, None], finite_or(log_total)
+            errors += [distance(mirrors + reflected + centre, centre, shift).sum(2).ravel()]
+            weight = jnp.broadcast_to(jnp.exp((centre - shift) / 2), mirrors.shape)
+            mirrors = jnp.where(
+                reflected == -jnp.inf, -jnp.inf, (finite_or(mirrors) - finite_or(reflected)) / 2
+            )
+            merit, noise = jnp.zeros_like(merit), jnp.full_like(noise, jnp.inf)
+        return Sweep(
+            self._join(new, mirrors),
+            largest(errors),
+            merit,
+            noise,
+            self._join(found.weights, weight),
+        )
+
+    def check(self, z: Flat) -> Check:
+        blocks, (leaves, mirrors) = self.instance.blocks, self._split(z)
+        is_exact = not self.field.kernels.groups
+
+        def towards(side: Scalar) -> tuple[list[Stacked], Mirrors]:
+            return self.inward(z, side), self._reflected(z, side)
+
+        (least, reflected_low), (inward, reflected_high) = bracket(
+            towards, z.dtype, is_exact=is_exact
+        )
+        log_p = self.log_barycenter(z, inward)
+        log_total = logsumexp(log_p)
+
+        def away(side: Scalar) -> tuple[list[Stacked], list[Stacked]]:
+            cavities = self._outward(log_p, inward, side)
+            return cavities, blocks.asked(self._proposals(cavities), cavities)
+
+        check = compare(leaves, *bracket(away, z.dtype, is_exact=is_exact), log_total)
+        shift, centre = finite_or(log_total), log_p[None]
+        # The share of the barycenter that rests on sums which the kernels cannot vouch for.
+        pairs = zip(least, inward, strict=True)
+        leak = largest(
+            [distance(centre + a - finite_or(b), centre, shift).sum(1) for a, b in pairs]
+        )
+        leak = jnp.zeros_like(leak) if is_exact else leak
+        error = check.error + leak
+        if self.mirror_of:
+            low, high = mirrors + reflected_low, mirrors + reflected_high
+            gaps = jnp.maximum(*(distance(x, centre[None], shift) for x in (low, high)))
+            error = jnp.maximum(error, gaps.sum(2).max())
+            leak += distance(low, high, shift).sum(2).max()
+        relative = self.field.summed(lambda cost: cost.kernel_error(self.epsilon))
+        bias = check.bias + self.instance.mismatch + relative
+        return check._replace(error=error, leak=check.leak + leak, bias=bias)
+
+    def objective(self, z: Flat, *, unrolled: bool) -> Scalar:
+        root = (z, self._passes(z)[1])
+        return (
+            self._lagrangian(root) if unrolled else stationary(self, root, fn=Pairwise._lagrangian)
+        )
+
+    def _lagrangian(self, root: tuple[Flat, list[Stacked]]) -> Scalar:
+        z, cavities = root
+        blocks, (leaves, mirrors), weights = self.instance.blocks, self._split(z), self._weights()
+        masses = [jnp.exp(x) for x in blocks.asked(self._proposals(cavities), cavities)]
+        mass = jnp.exp(self.log_barycenter(z, self.inward(z))).sum()
+        triples = zip(weights, leaves, masses, strict=True)
+        entropic = total([dot(w, pairing(v, m).sum(1) - mass) for w, v, m in triples])
+        constant = self._offset(np.concatenate(self._leaves).tolist(), jnp.concatenate(weights))
+        if self.mirror_of:
+            own = jnp.exp(mirrors[0] + self._reflected(z)[0]).sum(1)
+            entropic += dot(self._mirror_weights(), own) / 2
+            constant -= self._offset(self._mirrors, self._mirror_weights()) / 2
+        return total([x.sum() for x in blocks.values(masses)]) + self.epsilon * entropic + constant
+
+    def _offset(self, nodes: Sequence[int], weights: Array) -> Scalar:
+        places = {cost.scope[1]: k for k, cost in enumerate(self.field.graph.costs)}
+        offsets = self.instance.offsets[np.array([places[node] for node in nodes])]
+        return dot(weights, offsets) * self.instance.fixed_total
+
+    def transport_cost(self, z: Flat) -> Scalar:
+        def inward(factor: Scalar) -> list[Stacked]:
+            costs = tuple(g.transform(lambda cost: cost._scaled(factor)) for g in self.field.costs)
+            return self._with(costs=costs).inward(z)
+
+        one, weights = jnp.ones_like(self.epsilon), jnp.concatenate(self._weights())
+        messages, slopes = jax.jvp(inward, (one,), (one,))
+        rates = dot(jnp.concatenate(slopes), jnp.exp(self.log_barycenter(z, messages)))
+        return self._offset(np.concatenate(self._leaves).tolist(), weights) - self.epsilon * dot(
+            weights, rates
+        )

@@ -1,0 +1,1 @@
+"""The specification: users' inputs, their checks, and their packed form."""

@@ -1,0 +1,82 @@
+"""Where a problem keeps its costs and penalties, and on which nodes they act."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+from .._costs.base import Shape
+from .scopes import Key, Node, as_nodes
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Row:
+    """One member of a cost, cost array or penalty whose leaves are stacked on a first axis.
+
+    Models pass rows to `Problem`, which keeps the stack whole. Tracing then takes no longer for
+    a thousand members than for ten.
+    """
+
+    stack: Any
+    index: int
+
+
+def rows(stack: Any) -> list[Row]:
+    return [Row(stack, index) for index in range(len(jax.tree.leaves(stack)[0]))]
+
+
+class Entry(NamedTuple):
+    """A cost or a penalty: its scope as written and as node numbers, and where it is stored."""
+
+    key: Key
+    scope: tuple[int, ...]
+    store: int
+    row: int | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    names: tuple[Node, ...]
+    shapes: tuple[Shape, ...]
+    costs: tuple[Entry, ...]
+    penalties: tuple[Entry, ...]
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __repr__(self) -> str:
+        return f"<{len(self.names)} nodes>"
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.shapes, self.costs, self.penalties))
+
+    @functools.cached_property
+    def _numbers(self) -> dict[Node, int]:
+        return {name: number for number, name in enumerate(self.names)}
+
+    def scope(self, key: Any) -> tuple[int, ...]:
+        nodes = as_nodes(key)
+        for node in nodes:
+            if node not in self._numbers:
+                known = ", ".join(map(repr, self.names[:12])) + ", ..." * (len(self.names) > 12)
+                raise ValueError(f"Unknown node {node!r}. Choose from {known}.")
+        return tuple(self._numbers[node] for node in nodes)
+
+    def shape(self, scope: Sequence[int]) -> Shape:
+        return tuple(side for node in scope for side in self.shapes[node])
+
+
+def member(store: Any, row: int | None, batch: int = 0) -> Any:
+    if row is None:
+        return store
+    return jax.tree.map(lambda x: x[(slice(None),) * batch + (row,)], store)
+
+
+def outline(store: Any, row: int | None) -> Any:
+    """A member as far as its shapes go, without slicing anything."""
+    if row is None:
+        return store
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), store)

@@ -1,0 +1,108 @@
+"""The specification of a problem."""
+
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._core.arrays import common_dtype, on_host
+from .._core.inputs import as_scalar
+from .._core.status import positive, require
+from .._costs.base import Shape
+from .._penalties.base import AbstractPenalty
+from .layout import Entry, Layout, member
+from .scopes import Key, Node, NodeShapes, as_nodes
+from .terms import (
+    check_totals,
+    check_values,
+    distinct_stores,
+    fit_penalties,
+    read_costs,
+    read_penalties,
+    store_terms,
+)
+
+
+class Problem(eqx.Module):
+    """Minimise `sum_F <C_F, M_F> + epsilon * sum M (log M - 1) + sum_S g_S(M_S)` over `M >= 0`.
+
+    The plan `M` has one axis per node, and `M_S` is its marginal on the scope `S`. A node is a
+    `str` or an `int`, and a scope is a node or a tuple of nodes in axis order. A node takes its
+    shape from its costs, or else from its penalties' arrays.
+
+    Args:
+        costs: By scope, an array with one axis per node (`+inf` forbids), a cost object, or a
+            list of these, which is their sum. One object on many scopes is stored once.
+        penalties: By scope, a penalty or a list of them. The scope `()` is the total mass. A node
+            without a penalty is free.
+        epsilon: The positive weight of the entropy.
+
+    ```python
+    import jaxmot as jm
+
+    step = [[0, 1], [1, 0]]
+    problem = jm.Problem(
+        costs={("a", "mid"): step, ("mid", "b"): step},
+        penalties={"a": jm.Fixed([0.2, 0.8]), "b": jm.Fixed([0.6, 0.4])},
+        epsilon=0.5,
+    )
+    middle = jm.solve(problem).marginal("mid")
+    ```
+    """
+
+    _costs: tuple[Any, ...]
+    _penalties: tuple[AbstractPenalty, ...]
+    epsilon: Float[Array, ""]
+    _layout: Layout = eqx.field(static=True)
+
+    def __init__(self, costs: Mapping[Any, Any], penalties: Mapping[Any, Any], epsilon: Any):
+        for name, given in (("costs", costs), ("penalties", penalties)):
+            if not isinstance(given, Mapping):
+                raise ValueError(f"{name} must be a dict by scope, not {type(given).__name__}.")
+        self.epsilon = as_scalar(epsilon, "epsilon")
+        require([positive(on_host(self.epsilon), "epsilon")])
+        nodes = dict.fromkeys(node for key in (*costs, *penalties) for node in as_nodes(key))
+        if not nodes:
+            raise ValueError("The problem has no nodes. Give a cost or a penalty on at least one.")
+
+        shapes = NodeShapes()
+        cost_terms = read_costs(costs, shapes)
+        penalty_terms = read_penalties(penalties, shapes)
+        dtype = common_dtype(
+            (self.epsilon, distinct_stores(cost_terms), distinct_stores(penalty_terms))
+        )
+        penalty_terms = fit_penalties(penalty_terms, shapes, dtype)
+        check_values(cost_terms, "cost")
+        check_values(penalty_terms, "penalty")
+        check_totals(penalty_terms, shapes)
+
+        numbers = {node: number for number, node in enumerate(nodes)}
+        self._costs, cost_entries = store_terms(cost_terms, numbers, share=True)
+        self._penalties, penalty_entries = store_terms(penalty_terms, numbers, share=False)
+        node_shapes = tuple(shapes.joined([node]) for node in nodes)
+        self._layout = Layout(tuple(nodes), node_shapes, cost_entries, penalty_entries)
+
+    @property
+    def shapes(self) -> dict[Node, Shape]:
+        """The shape of each node."""
+        return dict(zip(self._layout.names, self._layout.shapes, strict=True))
+
+    @property
+    def costs(self) -> dict[Key, Any]:
+        """The costs by scope, with the arrays of a list added up."""
+        return self._by_scope(self._layout.costs, self._costs)
+
+    @property
+    def penalties(self) -> dict[Key, Any]:
+        """The penalties by scope."""
+        return self._by_scope(self._layout.penalties, self._penalties)
+
+    def _by_scope(self, entries: Sequence[Entry], stores: Sequence[Any]) -> dict[Key, Any]:
+        found: dict[Key, list[Any]] = {}
+        batch = len(getattr(self.epsilon, "shape", ()))
+        for key, _, store, row in entries:
+            found.setdefault(key, []).append(member(stores[store], row, batch))
+        # JAX sorts the keys of a plain dict, which fails for a mix of nodes and tuples.
+        return OrderedDict((key, x[0] if len(x) == 1 else x) for key, x in found.items())

@@ -1,0 +1,1 @@
+"""The state, the driver, its methods, derivatives, and `solve`."""

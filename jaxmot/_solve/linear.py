@@ -1,0 +1,124 @@
+"""The linearised fixed point, which serves Newton's method and the derivatives.
+
+With `L` the derivative of the cavities in the scalings, `S` the slopes of the updates and `r` the
+change of the updates at fixed scalings, the scalings change by the solution of `(I + S L) dz = r`.
+For the marginals `M`, the product `M L` is symmetric. So `dz = (I - S) r + S x` gives a symmetric
+positive semidefinite system in `x`, with the matrix `M S (I + L S)`. It divides by no slope and no
+mass.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool
+
+from .._core.arrays import dot
+from .._core.cg import LinearSolution, checked, conjugate_gradients
+from .._core.implicit import partial_jvp
+from .._core.logdomain import finite_or
+from .._core.minres import minimal_residuals
+from .._core.options import Options, default_tol
+from .._messages.field import Flat
+from .system import AbstractLinearisable
+
+
+class Linearisation(NamedTuple):
+    mass: Flat  # over the total
+    slope: Flat
+    couple: Callable[[Flat], Flat]
+    is_concave: bool
+
+    def solve(self, rhs: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
+        """Solve `M S ((1 + damping) I + L S) x = rhs`."""
+        weight = self.mass * self.slope
+        info = np.finfo(weight.dtype)
+        usable = jnp.abs(weight) > float(info.tiny / info.eps)
+        weight, inverse = jnp.where(usable, weight, 0), jnp.where(usable, 1 / jnp.abs(weight), 0)
+        return (conjugate_gradients if self.is_concave else minimal_residuals)(
+            lambda x: weight * ((1 + damping) * x + self.couple(self.slope * x)),
+            jnp.where(usable, rhs, 0),
+            lambda residual: inverse * residual,
+            **limits,
+        )
+
+    def forward(self, r: Flat, damping: ArrayLike, rtol: Array, **limits: Any) -> LinearSolution:
+        """Solve `((1 + damping) I + S L) dz = r`, to a residual that is small beside `r`."""
+        direct, weight = (1 - self.slope) * r / (1 + damping), self.mass * self.slope
+        rhs = r - self.couple(direct)
+        own, full = (dot(jnp.abs(weight), x * x) for x in (r, rhs))
+        share = jnp.where(own < full, jnp.maximum(jnp.sqrt(own / full), 0.02), 1)
+        x = self.solve(weight * rhs, damping, rtol=rtol * share, **limits)
+        return x._replace(value=direct + self.slope * x.value)
+
+    def backward(self, cotangent: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
+        """Solve the transposed system."""
+        x = self.solve(self.slope * cotangent, damping, **limits)
+        return x._replace(value=cotangent - self.mass * self.couple(self.slope * x.value))
+
+
+def slopes(system: AbstractLinearisable, cavities: Flat) -> tuple[Flat, Flat]:
+    """The proposals, and minus the derivative of each update in its cavity, from 0 to 1."""
+    proposals, rates = jax.jvp(system.proposals, (cavities,), (jnp.ones_like(cavities),))
+    return proposals, jnp.where((cavities == -jnp.inf) | (proposals == -jnp.inf), 0, 1 - rates)
+
+
+def derivative_limits(options: Options) -> tuple[dict[str, Any], float]:
+    """The arguments of a derivative's linear solve, and the residual that it must reach."""
+    eps, usual = float(np.finfo(options.tol.dtype).eps), default_tol(options.tol.dtype)
+    rtol = jnp.where(options.tol > 0, jnp.clip(options.tol / 10, 50 * eps, usual / 10), usual / 10)
+    # The damping keeps rounding from driving the solution along the shifts that change no plan.
+    damping = 1e-13 if eps < 1e-10 else 1e-6
+    limits = {"damping": damping, "rtol": rtol, "max_steps": jnp.maximum(options.max_steps, 2000)}
+    return limits, 30 * usual
+
+
+def tangent(
+    system: AbstractLinearisable,
+    tangents: AbstractLinearisable,
+    z: Flat,
+    extra: tuple[Bool[Array, ""], Options],
+) -> Flat:
+    """The derivative of the solution `z` along a change of the problem."""
+    exact, options = extra
+    cavities, moved = eqx.filter_jvp(lambda s: s.cavities(z), (system,), (tangents,))
+    proposals, slope = slopes(system, cavities)
+
+    # Away from the exact solution, weighing by the asked-for mass keeps the system consistent.
+    excess = lax.stop_gradient(proposals - z - cavities)
+    ratio = jnp.where(jnp.isfinite(excess), jnp.exp(jnp.clip(excess, -1, 1)), 0)
+    r = ratio * partial_jvp(lambda s: finite_or(s.proposals(cavities)), system, tangents)
+    if moved is not None:
+        r -= slope * moved
+
+    frozen, at, slope_at = lax.stop_gradient((system, z, slope))
+    mass = frozen.shares(at, lax.stop_gradient(cavities))
+    limits, accept = derivative_limits(options)
+
+    def solver(solve: Callable[[Linearisation, Flat], Flat]) -> Callable[[Any, Flat], Flat]:
+        def run(fast: AbstractLinearisable, rhs: Flat) -> Flat:
+            couple = fast.linearised(at)[1]
+            return solve(Linearisation(mass, slope_at, couple, fast.is_concave), rhs)
+
+        def prepare(_: Any, rhs: Flat) -> Flat:
+            prepared = frozen.prepared(frozen.epsilon, at, jnp.array(True), exact)
+            return prepared.settled(lambda fast: run(fast, rhs))
+
+        return prepare
+
+    def forward(linear: Linearisation, r: Flat) -> Flat:
+        dz = checked(linear.forward(r, **limits), accept)
+        # The residual does not see entries of tiny mass, which follow from the others.
+        return jnp.where(jnp.abs(mass) > 1e-20, dz, r - linear.slope * linear.couple(dz))
+
+    def backward(linear: Linearisation, cotangent: Flat) -> Flat:
+        return checked(linear.backward(cotangent, **limits), accept)
+
+    def matvec(v: Flat) -> Flat:
+        return v + slope * jax.jvp(system.cavities, (z,), (v,))[1]
+
+    return lax.custom_linear_solve(matvec, r, solver(forward), solver(backward))

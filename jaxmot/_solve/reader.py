@@ -1,0 +1,223 @@
+"""Exact results from log-scalings, through the junction tree."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from .._core.arrays import take
+from .._core.implicit import stationary
+from .._core.logdomain import finite_or
+from .._core.status import spoil
+from .._costs.base import Scalar
+from .._graph.instructions import Contract
+from .._graph.junction_tree import Scope
+from .._graph.programs import programs
+from .._messages.field import Field, Flat
+from .._messages.machine import Stacked, total
+from .._problem.packing import Packed, pack
+from .._problem.storage import from_stored
+from .blocks import pairing
+from .dual import Dual
+from .instance import Instance, build
+from .solution import AbstractReader, Solution, remembered
+
+# For each operand, its registers: an array of messages with the row to read, or None for the tilt.
+Operands = list[list[tuple[Stacked, Array] | None]]
+
+
+@dataclasses.dataclass(frozen=True)
+class TreeReader(AbstractReader):
+    unrolled: bool
+
+    def _parts(self, solution: Solution) -> tuple[Packed, Flat, Array]:
+        packed = remembered(
+            solution,
+            "packed",
+            lambda: pack(solution.problem, self.memory_limit, dtype=solution._state.dtype),
+        )
+        return packed, solution._state, solution.status
+
+    def _read(self, solution: Solution, keep: Scope, tilt: Scope | None, values: Any) -> Array:
+        packed, stored, status = self._parts(solution)
+        local = programs(packed.graph).local(keep, tilt)
+        if local is None:
+            programs(packed.graph, keep, tilt)
+            return _probe(packed, stored, status, values, keep, tilt)
+        (kind, registers, _, row), places = local
+        messages = remembered(solution, "messages", lambda: _messages(packed, stored))
+        operands = [
+            [(messages[places[r][0]], np.int32(places[r][1])) if r >= 0 else None for r in operand]
+            for operand in registers
+        ]
+        return _local(packed, operands, np.int32(row), status, values, kind)
+
+    def marginal(self, solution: Solution, scope: Scope) -> Array:
+        return self._read(solution, scope, None, None)
+
+    def apply(self, solution: Solution, values: Array, source: Scope, target: Scope) -> Array:
+        return self._read(solution, source, target, values)
+
+    def objective(self, solution: Solution) -> Scalar:
+        return _objective(*self._parts(solution), self.unrolled)
+
+    def transport_cost(self, solution: Solution) -> Scalar:
+        return _transport_cost(*self._parts(solution))
+
+    def duality_gap(self, solution: Solution) -> Scalar:
+        return _duality_gap(*lax.stop_gradient(self._parts(solution)))
+
+    def potentials(self, solution: Solution) -> dict[Scope, Array]:
+        packed, stored, status = self._parts(solution)
+        groups = [list(group) for group in read_potentials(packed, stored, status)]
+        found: dict[Scope, list[Array]] = {}
+        for scope, group, row in packed.graph.blocks:
+            found.setdefault(scope, []).append(groups[group][row])
+        return {scope: total(parts) for scope, parts in found.items()}
+
+    def sample(self, solution: Solution, key: PRNGKeyArray, n: int) -> Array:
+        return _sample(*self._parts(solution), key, n)
+
+
+def _opened(packed: Packed, stored: Flat) -> tuple[Instance, Flat]:
+    return build(packed), from_stored(packed.graph, stored)
+
+
+@jax.jit
+def _messages(packed: Packed, stored: Flat) -> list[Stacked]:
+    instance, z = _opened(packed, stored)
+    return instance.field.run(instance.field.programs, instance.field.programs.messages, z)
+
+
+def _answer(field: Field, read: Callable[[Any], Array], values: Array | None) -> Array:
+    """A marginal from its logarithm `read(tilt)`, or expectations, which are its derivatives."""
+    if values is None:
+        return jnp.exp(field.absolute(read(None)))
+
+    def tilted(tilt: Array) -> Array:
+        return field.absolute(read(field.register(tilt)))
+
+    return jax.vmap(lambda v: jax.jvp(tilted, (jnp.zeros_like(values[0]),), (v,))[1])(values)
+
+
+@jax.jit(static_argnames="kind")
+def _local(
+    packed: Packed, operands: Operands, row: Array, status: Array, values: Any, kind: Contract
+) -> Array:
+    field = build(packed).field
+
+    def read(tilt: Any) -> Array:
+        tables = [total([tilt if x is None else take(*x) for x in parts]) for parts in operands]
+        return field.evaluate(kind, tables, row)
+
+    return spoil(_answer(field, read, values), status)
+
+
+@jax.jit(static_argnames=("keep", "tilt"))
+def _probe(
+    packed: Packed, stored: Flat, status: Array, values: Any, keep: Scope, tilt: Scope | None
+) -> Array:
+    instance, z = _opened(packed, stored)
+    probed = programs(packed.graph, keep, tilt)
+
+    def read(tilt: Any) -> Array:
+        return instance.field.run(probed, probed.probe, z, *([] if tilt is None else [tilt[None]]))[
+            0
+        ][0]
+
+    return spoil(_answer(instance.field, read, values), status)
+
+
+def _value(
+    instance: Instance, z: Flat, masses: list[Stacked], paid: list[Stacked], mass: Scalar
+) -> Scalar:
+    """The penalties at `masses`, plus cost and entropy of a plan with the marginals `paid`."""
+    epsilon = instance.field.epsilon
+    linear = total(
+        [pairing(*pair).sum() for pair in zip(instance.field.split(z), paid, strict=True)]
+    )
+    constant = (epsilon * lax.stop_gradient(z[-1]) + instance.offset) * instance.fixed_total
+    return (
+        total([x.sum() for x in instance.blocks.values(masses)])
+        + epsilon * (linear - mass)
+        + constant
+    )
+
+
+def _lagrangian(instance: Instance, root: tuple[Flat, list[Stacked]]) -> Scalar:
+    """The objective in a form that is stationary in the scalings and in the asked-for masses."""
+    z, cavities = root
+    proposals = instance.blocks.proposals(cavities, instance.field.epsilon)
+    masses = [jnp.exp(x) for x in instance.blocks.asked(proposals, cavities)]
+    return _value(instance, z, masses, masses, jnp.exp(instance.field.log_total(z)))
+
+
+@jax.jit(static_argnames="unrolled")
+def _objective(packed: Packed, stored: Flat, status: Array, unrolled: bool) -> Scalar:
+    instance, z = _opened(packed, stored)
+    root = (z, instance.field.cavities(z))
+    return spoil(
+        _lagrangian(instance, root) if unrolled else stationary(instance, root, fn=_lagrangian),
+        status,
+    )
+
+
+@jax.jit
+def _transport_cost(packed: Packed, stored: Flat, status: Array) -> Scalar:
+    instance, z = _opened(packed, stored)
+    field = instance.field
+
+    def log_total(factor: Scalar) -> Scalar:
+        costs = tuple(group.transform(lambda cost: cost._scaled(factor)) for group in field.costs)
+        return dataclasses.replace(field, costs=costs).log_total(z)
+
+    one = jnp.ones_like(field.epsilon)
+    value, slope = jax.jvp(log_total, (one,), (one,))
+    return spoil(jnp.exp(value) * (instance.offset - field.epsilon * slope), status)
+
+
+@jax.jit
+def _duality_gap(packed: Packed, stored: Flat, status: Array) -> Scalar:
+    instance, z = _opened(packed, stored)
+    field = instance.field
+    logs = [x + c for x, c in zip(field.split(z), field.cavities(z, reversible=False), strict=True)]
+    marginals = [jnp.exp(x) for x in logs]
+    within = instance.blocks.snapped(marginals, [jnp.zeros_like(x) for x in marginals])
+    primal = _value(instance, z, within, marginals, jnp.exp(instance.log_total(logs)))
+    dual = Dual.of(instance).sweep(z).merit + instance.offset * instance.fixed_total
+    return spoil(jnp.abs(primal - dual), status)
+
+
+@jax.jit
+def read_potentials(packed: Packed, stored: Flat, status: Array) -> list[Stacked]:
+    instance, z = _opened(packed, stored)
+    epsilon, mass = instance.field.epsilon, instance.fixed_total
+    scalings = instance.field.split(z)
+    potentials = [epsilon * finite_or(x) for x in scalings]
+    means = {
+        k: (potentials[k] * target).sum(1, keepdims=True) / jnp.where(mass > 0, mass, 1)
+        for k, (target, _) in enumerate(instance.blocks.bounds())
+        if packed.graph.fixed[k]
+    }
+    if means:
+        every = jnp.concatenate(list(means.values()))
+        common = (every.sum() + epsilon * lax.stop_gradient(z[-1]) + instance.offset) / len(every)
+        potentials = [
+            f + (common - means[k]) if k in means else f for k, f in enumerate(potentials)
+        ]
+    pairs = zip(scalings, potentials, strict=True)
+    return spoil([jnp.where(x == -jnp.inf, -jnp.inf, f) for x, f in pairs], status)
+
+
+@jax.jit(static_argnames="n")
+def _sample(packed: Packed, stored: Flat, status: Array, key: PRNGKeyArray, n: int) -> Array:
+    instance, z = _opened(*lax.stop_gradient((packed, stored)))
+    field = instance.field
+    noise = jax.random.randint(key, (len(packed.graph.names), n), 0, 2**30, jnp.int32)
+    (states,) = field.run(field.programs, field.programs.samples, z, noise, reversible=False)
+    return spoil(jnp.where(field.log_total(z) > -jnp.inf, states, -1), status)

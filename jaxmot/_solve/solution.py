@@ -1,0 +1,198 @@
+"""The result of a solve."""
+
+import abc
+import dataclasses
+import math
+import operator
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._core.arrays import is_traced
+from .._core.inputs import as_array
+from .._core.status import Status, has_status
+from .._graph.junction_tree import Scope
+from .._problem.problem import Problem
+from .._problem.scopes import Key, Node
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class AbstractReader(abc.ABC):
+    """How results follow from a solver's state. Arrays are flat, and NaN for a void solution."""
+
+    memory_limit: int
+    approximate = False
+
+    @abc.abstractmethod
+    def marginal(self, solution: "Solution", scope: Scope) -> Float[Array, "size"]: ...
+
+    @abc.abstractmethod
+    def objective(self, solution: "Solution") -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def transport_cost(self, solution: "Solution") -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def duality_gap(self, solution: "Solution") -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def potentials(self, solution: "Solution") -> dict[Scope, Float[Array, "size"]]: ...
+
+    @abc.abstractmethod
+    def apply(
+        self, solution: "Solution", values: Float[Array, "k m"], source: Scope, target: Scope
+    ) -> Float[Array, "k n"]: ...
+
+    @abc.abstractmethod
+    def sample(self, solution: "Solution", key: PRNGKeyArray, n: int) -> Int[Array, "nodes n"]: ...
+
+
+class Solution(eqx.Module):
+    """An optimal plan, held as its potentials. Results are computed when they are asked for.
+
+    All results are differentiable, and NaN if the status is `INVALID_INPUT` or `INFEASIBLE`. A
+    batch that `jax.vmap` returned gives results with its leading axes.
+
+    Attributes:
+        problem: What was solved.
+        status: How the solve ended. Compare it with `Status`.
+        error: The largest L1 distance between a marginal and what its penalty's update asks for,
+            over the total mass.
+        steps: The number of steps taken.
+
+    ```python
+    import jax
+    import jaxmot as jm
+
+    solution = jm.transport([0.5, 0.5], [0.2, 0.8], [[0, 1], [1, 0]], epsilon=0.5)
+    coupling = solution.marginal(0, 1)
+    arrival = solution.apply([0.0, 10.0], source=0, target=1)
+    pairs = solution.sample(jax.random.key(0), 100)
+    ```
+    """
+
+    # Users store these leaves, so their order and meaning stay.
+    problem: Problem
+    _state: Float[Array, "entries"]
+    status: Int[Array, ""]
+    error: Float[Array, ""]
+    steps: Int[Array, ""]
+    _reader: AbstractReader = eqx.field(static=True, repr=False)
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the results are finite and `error` is within the tolerance."""
+        return has_status(jnp.asarray(self.status), Status.CONVERGED)
+
+    @property
+    def approximate(self) -> bool:
+        """Whether this solves `NormProduct`'s approximation of a graph with loops."""
+        return self._reader.approximate
+
+    def marginal(self, *nodes: Node) -> Float[Array, "*shape"]:
+        """The plan's marginal on any nodes, with their shapes joined. No node gives the total."""
+        layout = self.problem._layout
+        scope = layout.scope(nodes[0] if len(nodes) == 1 else nodes)
+        return self._each(lambda s: self._reader.marginal(s, scope).reshape(layout.shape(scope)))
+
+    @property
+    def objective(self) -> Float[Array, ""]:
+        """`transport_cost + epsilon * sum M (log M - 1)` plus the penalties."""
+        return self._each(self._reader.objective)
+
+    @property
+    def transport_cost(self) -> Float[Array, ""]:
+        """`sum_F <C_F, M_F>`."""
+        return self._each(self._reader.transport_cost)
+
+    @property
+    def duality_gap(self) -> Float[Array, ""]:
+        """The distance from the plan's value to a dual value, which bounds the optimum below."""
+        return self._each(self._reader.duality_gap)
+
+    @property
+    def potentials(self) -> dict[Key, Float[Array, "*shape"]]:
+        """`f_S` by scope, with `M = exp((sum f_S - sum C_F) / epsilon)`.
+
+        It is `-inf` where the penalty allows no mass. A constant can move between fixed scopes, so
+        their potentials are shifted to have equal means under their targets.
+        """
+        layout = self.problem._layout
+        keys = {entry.scope: entry.key for entry in reversed(layout.penalties)}
+
+        def read(solution: Solution) -> dict[Key, Array]:
+            found = self._reader.potentials(solution).items()
+            return OrderedDict((keys[s], f.reshape(layout.shape(s))) for s, f in found if s in keys)
+
+        return self._each(read)
+
+    def apply(self, values: Any, source: Key, target: Key) -> Float[Array, "*shape"]:
+        """`E[values[x_target] | x_source]`, without forming the coupling.
+
+        `values` has the target's shape followed by any axes, and the result the source's shape
+        followed by the same. At a source state without mass it is finite, and has no meaning.
+        """
+        layout = self.problem._layout
+        given, asked = layout.scope(source), layout.scope(target)
+        values, shape = as_array(values, "values"), layout.shape(asked)
+        if values.shape[: len(shape)] != shape:
+            if values.shape[:1] != (math.prod(shape),):
+                raise ValueError(
+                    f"values has shape {values.shape}, but the target {target!r} has {shape}. "
+                    "Give one value, or one array of values, for each of its states."
+                )
+            shape = values.shape[:1]
+        features = values.shape[len(shape) :]
+        columns = values.reshape(math.prod(shape), -1).T.astype(self._state.dtype)
+        return self._each(
+            lambda s: self._reader.apply(s, columns, given, asked).T.reshape(
+                *layout.shape(given), *features
+            )
+        )
+
+    def sample(self, key: PRNGKeyArray, n: int) -> dict[Node, Int[Array, "n"]]:
+        """`n` exact draws from the plan over its total mass, as each node's flat state indices.
+
+        A void solution, or one without mass, gives -1.
+        """
+        if is_traced(n) or operator.index(n) < 1:
+            raise ValueError(f"n must be a positive integer that is known under jit, not {n!r}.")
+        names = self.problem._layout.names
+        return self._each(
+            lambda s: OrderedDict(zip(names, self._reader.sample(s, key, int(n)), strict=True))
+        )
+
+    def _each(self, fn: Callable[["Solution"], T]) -> T:
+        return each_member(self, fn)
+
+
+def each_member(result: Any, fn: Callable[[Any], T]) -> T:
+    """`fn(result)`, mapped over the leading axes of a batch that `jax.vmap` returned."""
+    return jax.vmap(lambda x: each_member(x, fn))(result) if jnp.ndim(result.status) else fn(result)
+
+
+_MEMORY: dict[int, dict[str, tuple[Any, Any]]] = {}
+
+
+def remembered(solution: Solution, name: str, compute: Callable[[], T]) -> T:
+    """Compute once for each solution and trace, so that many marginals share their messages."""
+    if id(solution) not in _MEMORY:
+        _MEMORY[id(solution)] = {}
+        weakref.finalize(solution, _MEMORY.pop, id(solution), None)
+    memory, trace = _MEMORY[id(solution)], get_opaque_trace_state()
+    if name in memory and memory[name][0] == trace:
+        return memory[name][1]
+    value = compute()
+    # A concrete solution outlives a trace, and must not keep its tracers.
+    if not is_traced(value) or is_traced(solution):
+        memory[name] = trace, value
+    return value

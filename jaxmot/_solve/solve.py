@@ -1,0 +1,107 @@
+"""The entry point, and the keywords that all models share."""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arrays import common_dtype, is_traced
+from .._core.options import make_options
+from .._core.progress import Progress
+from .._core.status import report
+from .._problem.packing import DEFAULT_MEMORY_LIMIT
+from .._problem.problem import Problem
+from .solution import Solution
+from .solvers import AbstractSolver, Request, Sinkhorn
+
+
+def solve(
+    problem: Problem,
+    solver: AbstractSolver | None = None,
+    *,
+    tol: Any = None,
+    max_steps: Any = None,
+    init: Solution | None = None,
+    throw: bool = False,
+    progress: bool | Progress | None = None,
+    derivative: Literal["implicit", "unrolled"] = "implicit",
+    memory_limit: int | None = None,
+) -> Solution:
+    """Find the optimal plan. Outside `jit`, this compiles once for each structure.
+
+    Args:
+        problem: What to solve.
+        solver: `Sinkhorn()` by default, `Newton()` or `NormProduct()`.
+        tol: The bound on `Solution.error`: 1e-6 in float64 and 1e-4 in float32 by default. With 0
+            the solver runs `max_steps` steps, and that is no failure.
+        max_steps: By default 10,000 sweeps, or 1,000 Newton steps.
+        init: An earlier solution with the same penalised scopes, at any epsilon.
+        throw: Raise on failure, under `jit` too. Otherwise a failure sets `status`, and warns
+            outside a trace.
+        progress: `True` for a progress bar, or a function of the step and the estimated error.
+        derivative: `"implicit"` differentiates the optimum. `"unrolled"` runs exactly `max_steps`
+            plain sweeps and differentiates through them.
+        memory_limit: The bytes that one table, or all messages together, may take: 4 GiB by
+            default. A problem or a marginal that needs more is refused.
+
+    ```python
+    import jaxmot as jm
+
+    penalties = {0: jm.Fixed([0.5, 0.5]), 1: jm.KL([0.2, 0.6], weight=2.0)}
+    solution = jm.solve(jm.Problem({(0, 1): [[0, 1], [1, 0]]}, penalties, epsilon=0.1))
+    assert solution.converged
+    ```
+    """
+    keywords = (tol, max_steps, init, progress, derivative, memory_limit)
+    solver, request = checked_request(problem, solver, *keywords)
+    solution = solver._solve(problem, request)
+    return report(solution, solution.status, solution.error, throw=throw, tol=tol)
+
+
+def checked_request(
+    problem: Problem,
+    solver: AbstractSolver | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    init: Solution | None = None,
+    progress: bool | Progress | None = None,
+    derivative: str = "implicit",
+    memory_limit: int | None = None,
+) -> tuple[AbstractSolver, Request]:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"solve needs a jaxmot.Problem, not {type(problem).__name__}.")
+    if init is not None and not isinstance(init, Solution):
+        raise ValueError(f"init must be an earlier Solution or None, not {type(init).__name__}.")
+    if np.ndim(problem.epsilon) or (init is not None and jnp.ndim(init.status)):
+        raise ValueError("The problem or init is a batch. Solve a batch with jax.vmap.")
+    solver = as_solver(solver)
+    default_steps = solver._default_steps(problem)
+    options = make_options(
+        common_dtype(problem), tol, max_steps, progress, default_steps=default_steps
+    )
+    steps = unrolled_steps(derivative, max_steps)
+    return solver, Request(options, init, steps, as_limit(memory_limit))
+
+
+def as_solver(solver: Any) -> AbstractSolver:
+    if solver is not None and not isinstance(solver, AbstractSolver):
+        raise ValueError(
+            f"solver must be an instance such as Sinkhorn() or Newton(), not {solver!r}."
+        )
+    return Sinkhorn() if solver is None else solver
+
+
+def unrolled_steps(derivative: str, max_steps: Any) -> int | None:
+    if derivative not in ("implicit", "unrolled"):
+        raise ValueError(f'derivative must be "implicit" or "unrolled", not {derivative!r}.')
+    if derivative == "unrolled" and (max_steps is None or is_traced(max_steps)):
+        raise ValueError('derivative="unrolled" needs max_steps as a Python integer.')
+    return int(max_steps) if derivative == "unrolled" else None
+
+
+def as_limit(memory_limit: Any) -> int:
+    if memory_limit is None:
+        return DEFAULT_MEMORY_LIMIT
+    if not isinstance(memory_limit, int | float | np.number) or not memory_limit > 0:
+        raise ValueError(f"memory_limit must be a positive number of bytes, not {memory_limit!r}.")
+    return int(min(memory_limit, 2**62))

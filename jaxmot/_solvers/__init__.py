@@ -1,1 +1,0 @@
-"""Solvers, `solve` and `Solution`."""

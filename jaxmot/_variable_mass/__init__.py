@@ -1,0 +1,1 @@
+"""Transport with variable masses at finite temperature."""

@@ -1,0 +1,365 @@
+"""Koehl, Delarue and Orland's transport with variable masses at finite temperature."""
+
+import math
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.arrays import cast, common_dtype, on_host, select
+from .._core.inputs import as_array, as_scalar
+from .._core.options import Options, make_options
+from .._core.result import AbstractOutcome
+from .._core.status import (
+    Condition,
+    Status,
+    first_status,
+    holds,
+    non_negative,
+    positive,
+    report,
+    require,
+    spoil,
+    worst_status,
+)
+from .._costs.base import AbstractCost
+from .._costs.dense import as_cost
+from .annealing import Start, anneal
+from .saddle_point import Saddle, differentiable, energy, free_energy
+
+_LINEAR_SOLVERS = ("auto", "direct", "cg")
+
+
+class VariableMassResult(AbstractOutcome):
+    """What `variable_mass` returns."""
+
+    plan: Float[Array, "..."]
+    masses: tuple[Float[Array, "..."], Float[Array, "..."]]
+    energy: Float[Array, ""]
+    free_energy: Float[Array, ""]
+    beta: Float[Array, ""]
+    status: Int[Array, ""]
+    error: Float[Array, ""]
+    steps: Int[Array, ""]
+    _potentials: Float[Array, "2 size"]
+    _balanced: bool = eqx.field(static=True)
+
+
+class VariableMassDivergence(AbstractOutcome):
+    """What `variable_mass_divergence` returns."""
+
+    energy: Float[Array, ""]
+    free_energy: Float[Array, ""]
+    terms: tuple[VariableMassResult, ...]
+    status: Int[Array, ""]
+    error: Float[Array, ""]
+    steps: Int[Array, ""]
+
+
+def mass_conditions(masses: tuple[Array, ...], names: tuple[str, str]) -> list[Condition]:
+    conditions = []
+    for name, side in zip(names, masses, strict=True):
+        conditions.append(non_negative(side, name))
+        conditions.append(((side > 0).any(), f"{name} is all zero. Give some point a mass."))
+    return conditions
+
+
+def as_tau(tau: Any) -> tuple[Array, ...]:
+    pair = isinstance(tau, tuple | list) or np.ndim(tau) > 0
+    if pair and len(tau) != 2:
+        raise ValueError(f"tau has {len(tau)} entries. Pass one number, or one for each side.")
+    return tuple(as_scalar(value, "tau") for value in (tau if pair else (tau, tau)))
+
+
+class _Inputs(eqx.Module):
+    cost: AbstractCost
+    rho: tuple[Array, Array]
+    tau: tuple[Array, ...]
+    beta: Array | None
+    balanced: bool = eqx.field(static=True)
+    rounding: float = eqx.field(static=True)  # by which fixed totals may differ
+
+    def conditions(self) -> list[Condition]:
+        conditions = [(ok, f"in the cost, {why}") for ok, why in self.cost._conditions()]
+        conditions += mass_conditions(self.rho, ("rho1", "rho2"))
+        conditions += [positive(tau, "tau") for tau in self.tau]
+        return conditions if self.beta is None else [*conditions, positive(self.beta, "beta")]
+
+    def totals(self) -> list[Any]:
+        pairs = zip(self.rho, self.cost._sizes, strict=True)
+        return [rho.sum() * (size // rho.size) for rho, size in pairs]
+
+    def totals_agree(self) -> Any:
+        first, second = self.totals()
+        return abs(first - second) <= self.rounding * first
+
+
+def _inputs(cost: Any, rho1: Any, rho2: Any, tau: Any, beta: Any, balanced: bool) -> _Inputs:
+    cost = as_cost(cost)
+    if len(cost.shapes) != 2 or 0 in cost._sizes:
+        raise ValueError(
+            f"The cost has nodes of shapes {cost.shapes}. Pass a non-empty matrix, or a cost "
+            "between two nodes, and use jax.vmap for several."
+        )
+    rho = as_array(rho1, "rho1"), as_array(rho2, "rho2")
+    for name, array, shape in zip(("rho1", "rho2"), rho, cost.shapes, strict=True):
+        if array.shape not in ((), shape):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but the cost asks for {shape}. "
+                "Pass one mass per point, or one number for all."
+            )
+    if beta is not None:
+        beta = None if isinstance(beta, float) and beta == math.inf else as_scalar(beta, "beta")
+    rounding = 1e-6 if all(array.dtype == np.float64 for array in rho) else 1e-5
+    inputs = _Inputs(cost, rho, as_tau(tau), beta, bool(balanced), rounding)
+    return cast(inputs, common_dtype(inputs))
+
+
+def _check(inputs: _Inputs, init: Any, linear_solver: str) -> None:
+    if linear_solver not in _LINEAR_SOLVERS:
+        raise ValueError(f"Unknown linear_solver {linear_solver!r}. Pass one of {_LINEAR_SOLVERS}.")
+    if init is not None and not (
+        isinstance(init, VariableMassResult)
+        and init._balanced == inputs.balanced
+        and tuple(m.shape for m in init.masses) == inputs.cost.shapes
+    ):
+        raise ValueError(
+            "init must be an earlier result for the same shapes and the same `balanced`."
+        )
+    host = on_host(inputs)
+    require(host.conditions(), "variable_mass")
+    if inputs.balanced and all(isinstance(rho, np.ndarray) for rho in host.rho):
+        first, second = host.totals()
+        message = (
+            f"rho1 sums to {first:.8g} and rho2 to {second:.8g}. "
+            "Normalise them, or drop balanced=True."
+        )
+        require([(host.totals_agree(), message)], "variable_mass")
+
+
+def _bordered(inputs: _Inputs, matrix: Array) -> Saddle:
+    pairs = zip(inputs.rho, inputs.cost.shapes, strict=True)
+    rho = [jnp.broadcast_to(rho, shape).ravel() for rho, shape in pairs]
+    zeros = [jnp.zeros_like(side) for side in rho]
+
+    def join(sides: list[Array], last: float) -> Array:
+        return jnp.concatenate([jnp.pad(side, (0, 1), constant_values=last) for side in sides])
+
+    if inputs.balanced:
+        sides = [side / side.sum() for side in rho]
+        compliance, targets = join(zeros, 0), join(sides, 0)
+    else:
+        sides = [side * side / (2 * tau) for side, tau in zip(rho, inputs.tau, strict=True)]
+        compliance, targets = join(sides, 0), join(zeros, -1)
+    allowed = (matrix < jnp.inf) & (sides[0] > 0)[:, None] & (sides[1] > 0)[None]
+    cost = jnp.pad(jnp.where(allowed, matrix, 0), (0, 1))
+    return Saddle(cost, jnp.pad(allowed, (0, 1)), compliance, targets)
+
+
+def _has_room(inputs: _Inputs, problem: Saddle) -> Bool[Array, ""]:
+    """The infeasibility that shows without solving."""
+    if not inputs.balanced:
+        return problem.allowed.any()
+    linked = jnp.concatenate([problem.allowed.any(1), problem.allowed.any(0)])
+    stranded = jnp.where(linked, 0, problem.targets).sum()
+    return inputs.totals_agree() & (stranded <= jnp.finfo(stranded.dtype).eps)
+
+
+@partial(jax.jit, static_argnames="linear_solver")
+def _solve(
+    inputs: _Inputs, init: Start | None, options: Options, linear_solver: str
+) -> VariableMassResult:
+    dtype = options.tol.dtype
+    matrix = inputs.cost.matrix(jnp.ones((), dtype))
+    problem = _bordered(inputs, matrix)
+    valid = holds(inputs.conditions()) & (matrix > -jnp.inf).all()
+    usable = valid & _has_room(inputs, problem)
+
+    # An empty problem stands in for a void one, whose NaN would slow the rest of a batch.
+    frozen = select(usable, problem, jax.tree.map(jnp.zeros_like, problem))
+    frozen, goal, init, options = lax.stop_gradient((frozen, inputs.beta, init, options))
+    found = anneal(frozen, goal, init, usable, options, linear_solver)
+    cases = (~valid, Status.INVALID_INPUT), (~usable, Status.INFEASIBLE)
+    status = first_status(*cases, default=found.status)
+
+    beta = found.beta
+    if inputs.beta is not None:
+        beta = jnp.where(beta == inputs.beta, inputs.beta, beta)
+    slack = differentiable(problem, beta, found.slack)
+    free = free_energy(problem, beta, slack, cold=inputs.beta is None)
+    total = sum(inputs.totals()) / 2 if inputs.balanced else 1
+    unit = problem.plan(slack, beta)
+    plan = total * unit[:-1, :-1]
+    first, second = inputs.cost.shapes
+    values = (
+        plan.reshape(first + second),
+        (plan.sum(1).reshape(first), plan.sum(0).reshape(second)),
+        total * (free if inputs.beta is None else energy(problem, unit, slack)),
+        total * free,
+    )
+    overflow = (status == int(Status.CONVERGED)) & ~jnp.isfinite(values[2] + values[3])
+    status = first_status((overflow, Status.INACCURATE), default=status)
+    return VariableMassResult(
+        *spoil(values, status),
+        beta,
+        status,
+        spoil(found.error, status),
+        found.steps,
+        found.potentials,
+        inputs.balanced,
+    )
+
+
+def _run(inputs: _Inputs, init: Any, linear_solver: str, *stopping: Any) -> VariableMassResult:
+    _check(inputs, init, linear_solver)
+    dtype = inputs.rho[0].dtype
+    start = None if init is None else cast(Start(init._potentials, init.beta), dtype)
+    return _solve(inputs, start, make_options(dtype, *stopping, default_steps=500), linear_solver)
+
+
+def variable_mass(
+    cost: Any,
+    rho1: Any,
+    rho2: Any,
+    *,
+    tau: Any = (1.0, 1.0),
+    beta: Any = None,
+    balanced: bool = False,
+    linear_solver: str = "auto",
+    tol: Any = None,
+    max_steps: Any = None,
+    init: VariableMassResult | None = None,
+    throw: bool = False,
+    progress: Any = None,
+) -> VariableMassResult:
+    """Transport one unit of mass, and choose which points send and receive it.
+
+    The energy of a plan `G >= 0` with `sum G = 1`, row sums `m1` and column sums `m2` is
+
+        U = <cost, G> + tau[0] * sum (m1 / rho1)^2 + tau[1] * sum (m2 / rho2)^2.
+
+    At inverse temperature `beta` the plan is `phi(beta * (cost + lambda + mu + x))`, with
+    `phi(t) = 1 / t - 1 / (exp(t) - 1)` and multipliers that make it consistent (Koehl, Delarue and
+    Orland, 2021). Its energy exceeds the least by at most `n * m / beta`.
+
+    Args:
+        cost: An array `(n, m)`, where `+inf` forbids a pair, or a cost such as `PointCloud`. Its
+            matrix is formed.
+        rho1: Reference masses `(n,)`, or one number for all. A zero excludes that point.
+        rho2: Reference masses `(m,)`, or one number.
+        tau: The positive weights of the two penalties, or one for both. A large weight holds the
+            masses near `rho^2 / sum(rho^2)`, and a small one lets them gather on cheap pairs.
+        beta: The inverse temperature. `None` anneals until the energy has reached its limit to the
+            relative accuracy `tol`.
+        balanced: Fix the masses at `rho1` and `rho2`, whose totals must agree. The energy is then
+            `<cost, G>`, and `tau` has no effect.
+        linear_solver: `"direct"`, `"cg"`, or `"auto"`, which uses conjugate gradients on large
+            problems for as long as they are the faster.
+        tol: The bound on `error`, the L1 residual of the masses relative to their total. The
+            default is 1e-6 in float64 and 1e-4 in float32.
+        max_steps: The limit on Newton steps over all temperatures, by default 500.
+        init: An earlier result to start from, also for another beta, cost or masses.
+        throw: Raise if the solve fails, under `jit` too.
+        progress: `True` for a progress bar, or a function of `(step, error)`.
+
+    Returns:
+        A pytree with `plan` `(n, m)`, `masses` `((n,), (m,))`, `energy`, `free_energy`, the `beta`
+        that was reached, `status`, `converged`, `error` and `steps`. With `beta=None` the free
+        energy equals the energy. The first four have derivatives of every order.
+
+    ```python
+    import jaxmot as jm
+
+    cost = jm.PointCloud([0.0, 1.0], [0.0, 1.0, 5.0])
+    result = jm.variable_mass(cost, 1.0, 1.0, tau=0.1)
+    assert result.masses[1][2] < 1e-3  # the far point is left out
+    ```
+    """
+    inputs = _inputs(cost, rho1, rho2, tau, beta, balanced)
+    result = _run(inputs, init, linear_solver, tol, max_steps, progress)
+    return report(result, result.status, result.error, throw=throw, tol=tol)
+
+
+def _self_costs(cost: Any, given: Any) -> tuple[Any, ...]:
+    if given is not None:
+        if len(given) != 2:
+            raise ValueError("self_costs must be two costs: within the first set, and the second.")
+        return tuple(given)
+    if (own := as_cost(cost)._self_costs()) is not None:
+        return own
+    raise ValueError(
+        "This cost does not tell the costs within each set. Pass self_costs=(first, second), "
+        "or self_costs=(cost, cost) if both sets are the same points."
+    )
+
+
+def variable_mass_divergence(
+    cost: Any,
+    rho1: Any,
+    rho2: Any,
+    *,
+    self_costs: Any = None,
+    tau: Any = (1.0, 1.0),
+    beta: Any = None,
+    balanced: bool = False,
+    linear_solver: str = "auto",
+    tol: Any = None,
+    max_steps: Any = None,
+    init: VariableMassDivergence | None = None,
+    throw: bool = False,
+    progress: Any = None,
+) -> VariableMassDivergence:
+    """The energies of `variable_mass`, corrected to be zero between a set and itself.
+
+        SU = U(S1, S2) - (U(S1, S1) + U(S2, S2)) / 2
+
+    and SF likewise from the free energy. The other arguments are those of `variable_mass`, and
+    apply to all three solves.
+
+    Args:
+        self_costs: The costs within the first set `(n, n)` and within the second `(m, m)`.
+            A cost on points or on a `Grid` supplies its own.
+
+    Returns:
+        A pytree with `energy` (SU), `free_energy` (SF), the three results as `terms`, their worst
+        `status` and `error`, `converged`, and their total `steps`.
+
+    ```python
+    import jaxmot as jm
+
+    cost = jm.PointCloud([0.0, 1.0], [0.0, 1.5])
+    print(jm.variable_mass_divergence(cost, 1.0, 1.0).energy)
+    ```
+    """
+    if init is not None and not isinstance(init, VariableMassDivergence):
+        raise ValueError("init must be an earlier result of variable_mass_divergence.")
+    first, second = _self_costs(cost, self_costs)
+    problems = [
+        _inputs(*sets, tau, beta, balanced)
+        for sets in ((cost, rho1, rho2), (first, rho1, rho1), (second, rho2, rho2))
+    ]
+    problems = cast(problems, common_dtype(problems))
+    terms = tuple(
+        _run(inputs, start, linear_solver, tol, max_steps, progress)
+        for inputs, start in zip(problems, [None] * 3 if init is None else init.terms, strict=True)
+    )
+    result = _combine(terms)
+    return report(result, result.status, result.error, throw=throw, tol=tol)
+
+
+@jax.jit
+def _combine(terms: tuple[VariableMassResult, ...]) -> VariableMassDivergence:
+    between, first, second = terms
+    return VariableMassDivergence(
+        between.energy - (first.energy + second.energy) / 2,
+        between.free_energy - (first.free_energy + second.free_energy) / 2,
+        terms,
+        worst_status(jnp.stack([term.status for term in terms])),
+        jnp.stack([term.error for term in terms]).max(),
+        between.steps + first.steps + second.steps,
+    )
