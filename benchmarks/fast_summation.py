@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxmot as jm
 
-from .harness import Row, Timing, measure, once, peak_gigabytes, workload
+from .harness import Row, Timing, in_new_process, measure, once, peak_gigabytes, workload
 
 
 def uniform_problem(clouds: np.ndarray, edges: list, cost: Callable, epsilon: float) -> jm.Problem:
@@ -102,19 +102,30 @@ def million() -> Iterator[Row]:
         smaller = seconds
 
 
+def cycle_problem(cost: Callable) -> jm.Problem:
+    clouds = np.random.default_rng(0).random((3, 2000, 1)) - 0.5
+    return uniform_problem(clouds, [(0, 1), (1, 2), (2, 0)], cost, 0.1)
+
+
+def dense_cycle_sweep() -> Timing:
+    return per_sweep(cycle_problem(lambda x, y: (x - y.T) ** 2), 3)
+
+
 @workload(10)
 def cycle() -> Iterator[Row]:
-    epsilon, edges = 0.1, [(0, 1), (1, 2), (2, 0)]
-    clouds = np.random.default_rng(0).random((3, 2000, 1)) - 0.5
-    dense = per_sweep(uniform_problem(clouds, edges, lambda x, y: (x - y.T) ** 2, epsilon), 3)
-    for name, cost in fast_costs(epsilon).items():
-        problem = uniform_problem(clouds, edges, cost, epsilon)
+    before = in_new_process("dense cycle", is_release=True)
+    peer = "the first release's dense cost"
+    yield Row(
+        "Cycle of 3 x 2,000 points in 1-D, one sweep, dense", dense_cycle_sweep(), peer, before
+    )
+    for name, cost in fast_costs(0.1).items():
+        problem = cycle_problem(cost)
         timing, solution = per_sweep(problem, 8), jm.solve(problem)
         yield Row(
             f"Cycle of 3 x 2,000 points in 1-D, one sweep, {name}",
             timing,
-            "our dense cost",
-            dense.seconds,
+            peer,
+            before,
             target=6,
             holds=bool(solution.converged),
             note=f"converges in {solution.steps} steps",

@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 import jaxmot as jm
-from examples.species_game import centres, game
+from examples.species_game import centres, distance, game
 
 from .harness import Row, Timing, measure, once, peak_gigabytes, workload
 
@@ -14,9 +15,16 @@ SIDE, TIMES, SPECIES = 100, 40, 4
 PLAIN = jm.Sinkhorn(acceleration=None)
 
 
-def problem_of(mass: float) -> tuple[jm.Problem, float]:
+def walls(side: int, times: int, t: int) -> np.ndarray:
+    """A wall from north to south with two gates, and a disc that crosses from north to south."""
+    x, y = centres(side)[:, None], centres(side)[None]
+    wall = (abs(x - 1.5) < 0.15) & (abs(abs(y - 1.5) - 0.9) > 0.2)
+    return wall | (distance(side, 2.2, 2.7 - 2.4 * t / (times - 1)) < 0.3)
+
+
+def problem_of(mass: float, **layout) -> tuple[jm.Problem, float]:
     """The game's problem, and the time of a first call that compiles and takes no step."""
-    seconds, result = once(lambda: game(mass, SIDE, TIMES, tol=0, max_steps=0))
+    seconds, result = once(lambda: game(mass, SIDE, TIMES, tol=0, max_steps=0, **layout))
     return result.solution.problem, seconds
 
 
@@ -43,23 +51,26 @@ def dense_products() -> float:
 
 @workload(11)
 def sweep() -> Iterator[Row]:
-    problem, compiling = problem_of(1.0)
-    default, plain = per_sweep(problem, jm.Sinkhorn()), per_sweep(problem, PLAIN)
-    default.compile_seconds = compiling
-    seconds, solution = once(lambda: jm.solve(problem))
+    timings = {}
+    for name, layout in (("a moving disc", {}), ("a wall with gates", {"obstacle": walls})):
+        problem, compiling = problem_of(1.0, **layout)
+        timings[name] = measure(partial(jm.solve, problem)), compiling
     gigabytes = peak_gigabytes()  # before the dense kernel exists
-    yield Row(
-        "Game of 4 species, 100 x 100 cells, 40 times, per sweep",
-        default,
-        "78 dense products",
-        dense_products(),
-        target=40,
-        holds=bool(solution.converged) and gigabytes < 2,
-        note=(
-            f"a plain sweep takes {plain.seconds:.3g} s; the solve takes {solution.steps} steps "
-            f"and {seconds:.3g} s; {gigabytes:.2f} GB for the process (limit 2)"
-        ),
-    )
+    dense = dense_products()
+    for name, (timing, compiling) in timings.items():
+        steps = int(timing.result.steps)
+        yield Row(
+            f"Game of 4 species, 100 x 100 cells, 40 times, {name}, per step",
+            Timing(timing.seconds / steps, compiling + timing.compile_seconds, None),
+            "78 dense products",
+            dense,
+            target=60,
+            holds=bool(timing.result.converged) and gigabytes < 2,
+            note=(
+                f"the whole solve takes {steps} steps and {timing.seconds:.3g} s; "
+                f"{gigabytes:.2f} GB for the process"
+            ),
+        )
 
 
 @workload(12)

@@ -4,10 +4,16 @@ A workload is a function that yields `Row`s, registered with `@workload(number)`
 """
 
 import dataclasses
+import functools
+import io
+import pathlib
 import resource
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
+import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,6 +23,8 @@ import skimage.data
 
 jax.config.update("jax_enable_x64", True)
 
+ROOT = pathlib.Path(__file__).parents[1]
+FIRST_RELEASE = "8632f9f"
 WORKLOADS: dict[int, Callable[[], Iterator["Row"]]] = {}
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 
@@ -24,7 +32,7 @@ TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 @dataclasses.dataclass
 class Timing:
     seconds: float  # the median run
-    compile_seconds: float  # what the first call took beyond that
+    compile_seconds: float | None  # what the first call took beyond that
     result: Any
 
 
@@ -59,13 +67,13 @@ class Row:
     def cells(self, number: int) -> list[str]:
         unit = "x its time" if self.at_most else "x faster"
         bound = "at most " if self.at_most else ""
-        digits = ".2g" if self.ratio is not None and self.ratio < 0.1 else ".1f"
+        digits = ".2g" if self.ratio is not None and self.ratio < 1 else ".1f"
         verdict = "met" if self.met else "**missed**"
         return [
             str(number),
             self.label,
             f"{self.ours.seconds:.3g} s",
-            f"{self.ours.compile_seconds:.1f} s",
+            "" if self.ours.compile_seconds is None else f"{self.ours.compile_seconds:.1f} s",
             "" if self.peer_seconds is None else f"{self.peer}: {self.peer_seconds:.3g} s",
             "" if self.ratio is None else f"{self.ratio:{digits}}{unit}",
             f"{bound}{self.target:g}x, {verdict}" if self.target else ("" if self.met else verdict),
@@ -98,6 +106,29 @@ def measure(fn: Callable[[], Any], *, compiles: bool = True) -> Timing:
         times.append(once(fn)[0])
     seconds = statistics.median(times)
     return Timing(seconds, max(0.0, first - seconds) if compiles else 0.0, result)
+
+
+@functools.cache
+def first_release() -> tempfile.TemporaryDirectory | None:
+    """A folder with the library as it was first released, if git can provide it."""
+    command = ["git", "-C", str(ROOT), "archive", "--format=zip", FIRST_RELEASE, "jaxmot"]
+    try:
+        archive = subprocess.run(command, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    folder = tempfile.TemporaryDirectory()
+    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder.name)
+    return folder
+
+
+def in_new_process(case: str, is_release: bool = False) -> float | None:
+    """The seconds of a case in `_cold`, with this library or with the first release."""
+    command = [sys.executable, "-m", "benchmarks._cold", case]
+    if is_release:
+        if (folder := first_release()) is None:
+            return None
+        command.append(folder.name)
+    return float(subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=ROOT).stdout)
 
 
 def peak_gigabytes() -> float:

@@ -27,7 +27,7 @@ def obstacle(side, times, t):
     return distance(side, 0.3 + 2.4 * progress, 1.5 - 1.2 * np.sin(np.pi * progress)) < 0.35
 
 
-def game(mass=1.0, side=100, times=40, **options):
+def game(mass=1.0, side=100, times=40, obstacle=obstacle, **options):
     """Solve the game on `side` x `side` cells of [0, 3]^2, where each species has `mass`."""
     x = centres(side)
     corners = [(0.6, 2.4), (2.4, 2.4), (0.6, 0.6), (2.4, 0.6)]

@@ -1,13 +1,15 @@
 """Small operations on pytrees of arrays."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 T = TypeVar("T")
@@ -18,13 +20,33 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+with eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def is_eager(tree: PyTree = None) -> bool:
+    """Whether no transformation is under way, so that Python can read what it computes."""
+    return get_opaque_trace_state() == _NO_TRACE and not is_traced(tree)
+
+
+def frozen(tree: T) -> T:
+    """The tree without derivatives. Concrete leaves stay as they are."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
+
+
 def is_floating(leaf: Any) -> bool:
-    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+    # NumPy does not count bfloat16 as floating.
+    return isinstance(leaf, float) or (eqx.is_array(leaf) and _is_inexact(leaf.dtype))
+
+
+@functools.cache
+def _is_inexact(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.inexact)
 
 
 def common_dtype(tree: PyTree) -> np.dtype:
     """The promoted dtype of all floating leaves, and at least float32."""
-    leaves = [x for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
+    leaves = [x for x in jax.tree.leaves(tree) if is_floating(x) and type(x) is not float]
     strong = {x.dtype for x in leaves if not getattr(x, "weak_type", False)}
     if not strong:
         return jax.dtypes.canonicalize_dtype(float)
@@ -32,8 +54,14 @@ def common_dtype(tree: PyTree) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
-def cast(tree: T, dtype: np.dtype) -> T:
-    """Give every floating leaf the strong type `dtype`."""
+def on_device(array: Any, device: Any = None) -> Array:
+    """A concrete JAX array, also inside a trace. Unlike `jnp.asarray`, this compiles nothing."""
+    with eval_context():
+        return jax.device_put(array, device)
+
+
+def cast(tree: T, dtype: np.dtype, *, to_host: bool = False) -> T:
+    """Give every floating leaf the strong type `dtype`. `to_host` allows NumPy arrays."""
 
     def convert(x: Any) -> Any:
         if not is_floating(x):
@@ -43,19 +71,42 @@ def cast(tree: T, dtype: np.dtype) -> T:
         x = on_host(x)
         if isinstance(x, jax.Array):
             return jax.lax.convert_element_type(x, dtype)
-        return jnp.asarray(np.asarray(x, dtype))
+        return np.asarray(x, dtype) if to_host else on_device(np.asarray(x, dtype))
 
     return jax.tree.map(convert, tree)
 
 
+def is_local(leaf: Any) -> bool:
+    """Whether this is a concrete JAX array on one device."""
+    concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer)
+    return concrete and len(leaf.sharding.device_set) == 1
+
+
 def on_host(tree: T) -> T:
-    """View concrete leaves as NumPy arrays, so that checks on them compile nothing."""
+    """View concrete leaves as NumPy arrays, so that work on them compiles nothing."""
+    with jax.transfer_guard_device_to_host("allow"):
+        return jax.tree.map(lambda x: np.asarray(x) if is_local(x) else x, tree)
 
-    def view(x: Any) -> Any:
-        local = isinstance(x, jax.Array) and not isinstance(x, Tracer)
-        return np.asarray(x) if local and len(x.sharding.device_set) == 1 else x
 
-    return jax.tree.map(view, tree)
+def device_of(tree: PyTree) -> Any:
+    """The device that a leaf is committed to, if there is one."""
+    return next((x.device for x in jax.tree.leaves(tree) if is_local(x) and x.committed), None)
+
+
+def through_host(fn: Callable[[Any], Any], array: Any, device: Any = None) -> Array:
+    """`fn(array)` for a function that only rearranges. NumPy does it, unless copies take long."""
+    result = fn(on_host(array) if array.size <= 2**22 else array)
+    return (
+        result if isinstance(result, jax.Array) else on_device(result, device or device_of(array))
+    )
+
+
+def joined_on_host(vectors: Sequence[Any], device: Any = None) -> Array:
+    """The vectors as one. NumPy joins them if all are concrete."""
+    vectors = on_host(list(vectors))
+    if any(isinstance(x, jax.Array) for x in vectors):
+        return jnp.concatenate(vectors)
+    return on_device(np.concatenate(vectors), device)
 
 
 def stack(trees: Sequence[T]) -> T:
@@ -69,6 +120,13 @@ def stack(trees: Sequence[T]) -> T:
             return jnp.stack(leaves)
 
     return jax.tree.map(join, *trees)
+
+
+def join_vectors(pieces: Sequence[Array]) -> Array:
+    if sum(x.size for x in pieces) <= 2**16:
+        return jnp.concatenate(pieces)
+    # XLA joins rows by plain copies, but long vectors in a fused loop that does not vectorise.
+    return jnp.concatenate([x[None] for x in pieces], 1)[0]
 
 
 def take(tree: T, index: Any) -> T:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .arrays import dot
+from .loop import while_loop
 
 Vector = Float[Array, "n"]
 
@@ -25,6 +25,7 @@ def conjugate_gradients(
     *,
     rtol: ArrayLike,
     max_steps: ArrayLike,
+    report: Callable[[Array], None] = lambda step: None,
 ) -> LinearSolution:
     """Solve a symmetric positive semidefinite system, and return the best iterate.
 
@@ -46,6 +47,7 @@ def conjugate_gradients(
 
     def iterate(state: tuple) -> tuple:
         x, residual, direction, norm, best, least, step = state
+        report(step + 1)
         image = matvec(direction)
         curvature = dot(direction, image)
         length = jnp.where(curvature > 0, norm / curvature, 0)
@@ -56,7 +58,7 @@ def conjugate_gradients(
         return x, residual, scaled + (new / norm) * direction, new, best, least, step + 1
 
     start = (zeros, rhs, direction, first, zeros, first, jnp.int32(0))
-    *_, best, least, steps = lax.while_loop(unfinished, iterate, start)
+    *_, best, least, steps = while_loop(unfinished, iterate, start)
     residual = jnp.sqrt(jnp.abs(least) / jnp.where(first == 0, 1, first))
     return LinearSolution(best * size, residual, steps)
 

@@ -1,47 +1,227 @@
-"""User functions as pytrees, so that they pass through plain `jit` with their parameters traced."""
+"""Users' functions as pytrees that pass through plain `jit`.
 
-from collections.abc import Callable
-from typing import Any
+A function is traced into a *snapshot*: its code, and the values that it captures just then. Two
+snapshots are equal if both are, whatever the Python objects. Captured tracers become leaves. Other
+captured values stay out of the leaves, which users store, until `lifted` hands them to the solver.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.core import eval_jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import Array
 
-from .arrays import is_traced
+from .arrays import is_floating, is_traced, on_host
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Source:
+    """A callable without its arrays."""
+
+    layout: Any
+    rest: tuple[Any, ...]
+
+    def __call__(self, arrays: Sequence[Array], *args: Any) -> Any:
+        given = iter(arrays)
+        leaves = [next(given) if x is None else x for x in self.rest]
+        return jax.tree.unflatten(self.layout, leaves)(*args)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Snapshot:
+    """The jaxpr takes the captured values, then the function's own arrays, then its arguments."""
+
+    code: Hashable
+    values: Hashable
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    captured: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)  # not among the leaves
+    examples: Any = dataclasses.field(compare=False, repr=False)
+    outputs: Any = dataclasses.field(compare=False, repr=False)
+    source: _Source | None = dataclasses.field(compare=False, repr=False)  # to trace again
+
+    def __call__(self, arrays: Sequence[Array], *args: Any) -> Any:
+        given = [*self.captured, *arrays, *jax.tree.leaves(args)]
+        # The caller may have cast them since, and a jaxpr is fixed in its dtypes.
+        pairs = zip(given, (*self.jaxpr.constvars, *self.jaxpr.invars), strict=True)
+        inputs = [x if x.dtype == v.aval.dtype else x.astype(v.aval.dtype) for x, v in pairs]  # pyright: ignore[reportAttributeAccessIssue]
+        count = len(self.jaxpr.constvars)
+        return jax.tree.unflatten(
+            self.outputs, eval_jaxpr(self.jaxpr, inputs[:count], *inputs[count:])
+        )
 
 
 class Function(eqx.Module):
-    """A callable split into its arrays, which are leaves, and a static rest."""
-
     arrays: tuple[Array, ...]
-    rest: tuple[Any, ...] = eqx.field(static=True)
-    layout: Any = eqx.field(static=True)
+    code: _Source | _Snapshot = eqx.field(static=True, repr=False)
 
-    def __init__(self, fn: Callable[..., Any]):
-        leaves, self.layout = jax.tree.flatten(fn)
-        self.arrays = tuple(x for x in leaves if eqx.is_array(x))
-        self.rest = tuple(None if eqx.is_array(x) else x for x in leaves)
+    @staticmethod
+    def of(fn: Callable[..., Any]) -> "Function":
+        leaves, layout = jax.tree.flatten(fn)
+        rest = tuple(None if eqx.is_array(x) else x for x in leaves)
+        return Function(tuple(x for x in leaves if eqx.is_array(x)), _Source(layout, rest))
 
     def __call__(self, *args: Any) -> Any:
-        arrays = iter(self.arrays)
-        leaves = [next(arrays) if x is None else x for x in self.rest]
-        return jax.tree.unflatten(self.layout, leaves)(*args)
+        source = self.code.source if isinstance(self.code, _Snapshot) else None
+        # A jaxpr that was traced outside `shard_map` does not have the types that it asks for.
+        is_manual = source is not None and jax.sharding.get_abstract_mesh().manual_axes
+        return (source if source and is_manual else self.code)(self.arrays, *args)
 
-    def hoisted(self, *examples: jax.ShapeDtypeStruct) -> "Function":
-        """Turn the tracers that the function closes over into leaves, which have derivatives."""
-        traced = jax.make_jaxpr(lambda fn, *args: fn(*args))(self, *examples)
-        if not is_traced(traced.consts):
+    @property
+    def examples(self) -> Any:
+        """The shapes of the arguments, if there is a snapshot."""
+        return self.code.examples if isinstance(self.code, _Snapshot) else None
+
+    def snapshot(self, *examples: Any, stacked: bool = False) -> "Function":
+        """The function as it is now, for arguments like the examples."""
+        source = self.code.source if isinstance(self.code, _Snapshot) else self.code
+        if source is None:
             return self
-        jaxpr = traced.jaxpr
-        types = [x.dtype for x in (*self.arrays, *examples)]
+        dtype = jax.tree.leaves(examples)[0].dtype
+        own = [
+            jax.ShapeDtypeStruct(x.shape[stacked:], dtype if is_floating(x) else x.dtype)
+            for x in self.arrays
+        ]
+        # A new lambda, since JAX would remember the trace of an old one.
+        traced, outputs = jax.make_jaxpr(lambda *x: source(*x), return_shape=True)(own, *examples)
+        outputs = jax.tree.structure(outputs)
+        if is_traced(traced.consts):
+            snapshot = _Snapshot(
+                (_fingerprint(traced.jaxpr), outputs),
+                None,
+                traced.jaxpr,
+                (),
+                examples,
+                outputs,
+                None,
+            )
+            return Function((*map(jnp.asarray, traced.consts), *self.arrays), snapshot)
+        jaxpr, numbers = _without_numbers(traced.jaxpr)
+        captured = (*map(_copied, traced.consts), *numbers)
+        code, values = (_fingerprint(jaxpr), outputs), tuple(map(_digest, captured))
+        return Function(
+            self.arrays, _Snapshot(code, values, jaxpr, captured, examples, outputs, source)
+        )
 
-        def evaluate(consts: list[Array], arrays: tuple[Array, ...], *args: Array) -> Array:
-            # The caller may have cast the leaves since, and a jaxpr is fixed in its dtypes.
-            consts = [c.astype(t) for c, t in zip(consts, const_types, strict=True)]
-            inputs = [x.astype(t) for x, t in zip((*arrays, *args), types, strict=True)]
-            return eval_jaxpr(jaxpr, consts, *inputs)[0].astype(args[0].dtype)
 
-        consts = [jax.numpy.asarray(c) for c in traced.consts]
-        const_types = [c.dtype for c in consts]
-        return Function(jax.tree_util.Partial(evaluate, consts, self.arrays))
+def _is_function(x: Any) -> bool:
+    return isinstance(x, Function)
+
+
+def has_functions(tree: Any) -> bool:
+    return not isinstance(tree, jax.Array) and any(
+        map(_is_function, jax.tree.leaves(tree, _is_function))
+    )
+
+
+def _each_function(change: Callable[[Function], Function], tree: T) -> T:
+    return jax.tree.map(lambda x: change(x) if _is_function(x) else x, tree, is_leaf=_is_function)
+
+
+def refreshed(tree: T, dtype: np.dtype, *, stacked: bool = False) -> T:
+    """The tree, with new snapshots of its functions in this dtype."""
+
+    def refresh(function: Function) -> Function:
+        if function.examples is None:
+            return function
+        examples = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, dtype), function.examples)
+        new = function.snapshot(*examples, stacked=stacked)
+        # Members of a stack share what they capture, so it cannot become their leaves.
+        return function if stacked and len(new.arrays) > len(function.arrays) else new
+
+    return _each_function(refresh, tree)
+
+
+def lifted(tree: T, height: int | None = None) -> T:
+    """The tree, with captured values as leaves, so that compiled code does not depend on them."""
+
+    def lift(function: Function) -> Function:
+        code = function.code
+        if not isinstance(code, _Snapshot) or jax.sharding.get_abstract_mesh().manual_axes:
+            return function
+        if not all(isinstance(x, np.ndarray) for x in code.captured):
+            return function
+        values = [
+            x if height is None else np.broadcast_to(x, (height, *x.shape)) for x in code.captured
+        ]
+        bare = dataclasses.replace(code, values=None, captured=(), source=None)
+        return Function((*values, *function.arrays), bare)  # pyright: ignore[reportArgumentType]
+
+    return _each_function(lift, tree)
+
+
+def _is_key(x: Any) -> bool:
+    return jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _copied(value: Any) -> Any:
+    return value if _is_key(value) else np.array(on_host(value))
+
+
+def _digest(value: Any) -> Hashable:
+    if hasattr(value, "dtype") and _is_key(value):
+        with jax.ensure_compile_time_eval():
+            value = jax.random.key_data(value)
+    array = np.asarray(on_host(value))
+    return array.shape, array.dtype, hashlib.blake2b(array.tobytes(), digest_size=16).digest()
+
+
+def _without_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """Floating literals as constants. An exponent stays, since the compiler makes use of it."""
+    variables, numbers = list(jaxpr.constvars), []
+
+    def replaced(atom: Any) -> Any:
+        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):  # pyright: ignore[reportAttributeAccessIssue]
+            return atom
+        numbers.append(np.array(atom.val, atom.aval.dtype))  # pyright: ignore[reportAttributeAccessIssue]
+        variables.append(Var(atom.aval))
+        return variables[-1]
+
+    eqns = [
+        x if x.primitive.name == "pow" else x.replace(invars=list(map(replaced, x.invars)))
+        for x in jaxpr.eqns
+    ]
+    return jaxpr.replace(constvars=variables, eqns=eqns), numbers
+
+
+def _fingerprint(jaxpr: Jaxpr) -> Hashable:
+    """Equal for two traces of the same computation."""
+    numbers: dict[Any, int] = {}
+
+    def atom(x: Any) -> Hashable:
+        if isinstance(x, Literal):
+            return _digest(x.val)
+        return numbers.setdefault(x, len(numbers)), x.aval.str_short()
+
+    inputs = tuple(map(atom, (*jaxpr.constvars, *jaxpr.invars)))
+    steps = tuple(
+        (
+            x.primitive,
+            *map(atom, (*x.invars, *x.outvars)),
+            *map(_parameter, sorted(x.params.items())),
+        )
+        for x in jaxpr.eqns
+    )
+    return inputs, steps, tuple(map(atom, jaxpr.outvars))
+
+
+def _parameter(value: Any) -> Hashable:
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        inner = getattr(value, "jaxpr", value)
+        return _fingerprint(inner), *map(_digest, getattr(value, "consts", ()))
+    if isinstance(value, tuple | list):
+        return tuple(map(_parameter, value))
+    if isinstance(value, np.ndarray):
+        return _digest(value)
+    # A derivative rule is a new object in each trace, so it is known by its place in the source.
+    if (place := getattr(getattr(value, "debug_info", None), "func_src_info", None)) is not None:
+        return place
+    return value if isinstance(value, Hashable) else id(value)

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .arrays import dot
 from .cg import LinearSolution, Vector
+from .loop import while_loop
 
 
 def gmres(
@@ -40,7 +40,7 @@ def gmres(
             return (norm > rtol * first) & (norm < 0.999 * least) & (steps < max_steps)
 
         zeros = [jnp.zeros((depth + 1, n), rhs.dtype) for n in (rhs.size, depth + 1)]
-        basis, columns, count = lax.while_loop(
+        basis, columns, count = while_loop(
             lambda s: (s[2] == 0) | (pays(s[1][0, 0]) & (s[2] <= depth)),
             extend,
             (zeros[0], zeros[1], jnp.int32(0)),
@@ -53,5 +53,5 @@ def gmres(
 
     zeros, infinity = jnp.zeros_like(rhs), jnp.full_like(first, jnp.inf)
     start = zeros, zeros, infinity, jnp.int32(0), jnp.array(True)
-    _, best, least, steps, _ = lax.while_loop(lambda state: state[-1], cycle, start)
+    _, best, least, steps, _ = while_loop(lambda state: state[-1], cycle, start)
     return LinearSolution(best * size, least / jnp.where(first == 0, 1, first), steps)

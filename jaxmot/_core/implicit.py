@@ -6,7 +6,11 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
+
+from .arrays import dot
+from .cg import checked, conjugate_gradients
 
 P = TypeVar("P")
 
@@ -61,3 +65,37 @@ def _stationary_jvp(
     if _frozen(tangents[0]):
         return value, jnp.zeros_like(value)
     return value, partial_jvp(lambda p: fn(p, root), parameters, tangents[0])
+
+
+def stationary_point(
+    parameters: Any,
+    root: Array,
+    extra: Any,
+    *,
+    fn: Callable[..., Array],
+    rtol: float | None,
+    is_large: bool = False,
+) -> Array:
+    """`root`, where the gradient of `fn(parameters, root, extra)` is zero, with its derivatives.
+
+    A direction whose curvature is below `rtol` times the largest is a symmetry, along which nothing
+    moves. With `is_large`, the root must be a minimum, and `rtol` is that of conjugate gradients.
+    """
+
+    def gradient(parameters: Any, root: Array, extra: Any) -> Array:
+        return jax.grad(fn, 1)(parameters, root, extra)
+
+    def invert(hessian: Callable[[Array], Array], rhs: Array) -> Array:
+        assert rtol is not None
+        found = conjugate_gradients(hessian, rhs, lambda x: x, rtol=rtol, max_steps=1_000)
+        return checked(found, 30 * rtol)
+
+    def tangent(parameters: Any, tangents: Any, root: Array, extra: Any) -> Array:
+        rhs = -partial_jvp(lambda p: gradient(p, root, extra), parameters, tangents)
+        if is_large:
+            hessian = jax.linearize(lambda x: gradient(parameters, x, extra), root)[1]
+            return lax.custom_linear_solve(hessian, rhs, invert, symmetric=True)
+        hessian = jax.jacfwd(gradient, 1)(parameters, root, extra)
+        return dot(jnp.linalg.pinv(hessian, rtol=rtol, hermitian=True), rhs)
+
+    return implicit(parameters, root, extra, tangent=tangent)

@@ -1,18 +1,22 @@
-"""L-BFGS from several starts at once, for a few parameters and a costly function.
+"""Quasi-Newton descent from several starts, for a costly function.
 
-The search along a direction is part of the outer loop, so each step is exactly one evaluation. The
-function is then compiled once, and no start waits for the line search of another.
+The search along a direction is part of the outer loop, so each step is exactly one evaluation, and
+the function is compiled once.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .arrays import cast, dot, select, take
+from .arrays import cast, like, select, take
+from .fused import together
 from .loop import iterate
 from .options import Options, default_tol
 from .progress import finish
@@ -26,6 +30,8 @@ Vector = Float[Array, "size"]
 Objective = Callable[[Vector, PyTree], tuple[Scalar, tuple[Int[Array, ""], PyTree]]]
 
 _LBFGS: Any = optax.scale_by_lbfgs(memory_size=12)
+# Up to this many parameters, the whole inverse Hessian compiles faster than a memory of steps.
+_FEW = 12
 _FIRST_STEP = 0.25
 _LONG_STEP = 0.01  # over which a change of the gradient is curvature, and not noise or a kink
 _PATIENCE = 12  # rejections in a row that end a search
@@ -35,7 +41,7 @@ class Minimum(NamedTuple):
     """Where the best start ended."""
 
     point: Vector
-    context: Any
+    context: Any  # that the function returned there
     status: Int[Array, ""]
     error: Scalar
     steps: Int[Array, ""]
@@ -52,6 +58,7 @@ class _Search(NamedTuple):
     stiffness: Scalar  # the change of the gradient per distance, over the last long step
     rejected: Int[Array, ""]
     failure: Int[Array, ""]  # the status of the last evaluation
+    steps: Int[Array, ""]
 
     @property
     def error(self) -> Scalar:
@@ -64,15 +71,35 @@ class _Search(NamedTuple):
         return noise * self.stiffness + 16 * jnp.finfo(noise.dtype).eps * jnp.abs(self.value)
 
 
-class _State(NamedTuple):
-    searches: _Search
-    error: Scalar
-    steps: Int[Array, ""]
-
-
 def _norm(x: Vector) -> Scalar:
     largest = jnp.abs(x).max()
-    return largest * jnp.linalg.norm(x / jnp.where(largest > 0, largest, 1))
+    return largest * jnp.sqrt(jnp.sum((x / jnp.where(largest > 0, largest, 1)) ** 2))
+
+
+def _inner(a: Array, b: Array) -> Array:
+    return (a * like(b, a)).sum(-1)
+
+
+def _direction(search: _Search, gradient: Vector, previous: Vector) -> tuple[Vector, Any]:
+    """The inverse Hessian's estimate times the gradient, and the memory that includes this move."""
+    if gradient.size > _FEW:
+        memory = search.memory._replace(updates=previous)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes integer widths
+            return _LBFGS.update(gradient, memory, search.point + search.move)
+    move, change, identity = (
+        search.move,
+        gradient - previous,
+        np.eye(gradient.size, dtype=gradient.dtype),
+    )
+    size = _norm(change)
+    change = change / size
+    curvature = _inner(move, change)
+    inverse = jnp.where(search.memory.any(), search.memory, identity * (curvature / size))
+    image = _inner(inverse, change)
+    along = move * ((1 / size + _inner(change, image) / curvature) / 2) - image
+    updated = inverse + (move[:, None] * along[None] + along[:, None] * move[None]) / curvature
+    inverse = jnp.where((curvature > 0) & (search.value < jnp.inf), updated, search.memory)
+    return _inner(inverse, gradient), inverse
 
 
 def _accepted(search: _Search, value: Scalar, gradient: Vector, limits: Vector) -> _Search:
@@ -80,12 +107,11 @@ def _accepted(search: _Search, value: Scalar, gradient: Vector, limits: Vector) 
     point = search.point + search.move
     # Where the function is not convex enough, a damped pair keeps the estimate positive definite,
     # and makes the next step longer.
-    ratio = dot(gradient, search.move) / dot(search.gradient, search.move)
+    ratio = _inner(gradient, search.move) / _inner(search.gradient, search.move)
     previous = search.gradient * (1 + jnp.where(ratio > 0.75, ratio - 0.75, 0))
-    with jax.numpy_dtype_promotion("standard"):  # optax mixes integer widths
-        direction, memory = _LBFGS.update(gradient, search.memory._replace(updates=previous), point)
+    direction, memory = _direction(search, gradient, previous)
     steepest = gradient * jnp.where(_norm(gradient) > 0, _FIRST_STEP / _norm(gradient), 0)
-    move = -jnp.where(first | ~(dot(direction, gradient) > 0), steepest, direction)
+    move = -jnp.where(first | ~(_inner(direction, gradient) > 0), steepest, direction)
     move /= jnp.maximum(jnp.abs(move / limits).max(), 1)
     return search._replace(
         point=point, value=value, gradient=gradient, move=move, memory=memory, rejected=jnp.int32(0)
@@ -104,11 +130,9 @@ def _step(objective: Objective, search: _Search, limits: Vector, noise: Scalar) 
     length = _norm(search.move)
     secant = _norm(gradient - search.gradient) / length
     stiffness = jnp.where(usable & (length > _LONG_STEP), secant, search.stiffness)
-    search = search._replace(
-        stiffness=stiffness, context=select(usable, context, search.context), failure=status
-    )
+    search = search._replace(stiffness=stiffness, failure=status, steps=search.steps + 1)
 
-    before, after = dot(search.gradient, search.move), dot(gradient, search.move)
+    before, after = _inner(search.gradient, search.move), _inner(gradient, search.move)
     rise = value - search.value
     # Near the minimum a difference of values drowns in their error, and the slope decides.
     blur = search.blur(noise)
@@ -116,7 +140,8 @@ def _step(objective: Objective, search: _Search, limits: Vector, noise: Scalar) 
     shrink = jnp.where(rise > blur, before / (2 * (before - rise)), before / (before - after))
     shrink = jnp.where(usable & jnp.isfinite(shrink), jnp.clip(shrink, 0.1, 0.5), 0.25)
     shorter = search._replace(move=shrink * search.move, rejected=search.rejected + 1)
-    return select(usable & falls, _accepted(search, value, gradient, limits), shorter)
+    accepted = _accepted(search._replace(context=context), value, gradient, limits)
+    return together(select(usable & falls, accepted, shorter))
 
 
 def minimise(
@@ -136,9 +161,12 @@ def minimise(
     noise = 0.1 * jnp.maximum(options.tol, default_tol(dtype))
 
     def begin(context: PyTree) -> _Search:
-        memory = cast(_LBFGS.init(zeros), dtype)
+        is_few = zeros.size <= _FEW
+        memory = jnp.zeros((zeros.size,) * 2, dtype) if is_few else cast(_LBFGS.init(zeros), dtype)
         none = jnp.int32(0)
-        return _Search(zeros, infinity, zeros + 1, context, zeros, memory, zeros[0], none, none)
+        return _Search(
+            zeros, infinity, zeros + 1, context, zeros, memory, zeros[0], none, none, none
+        )
 
     def converged(search: _Search) -> Array:
         return search.error <= options.tol
@@ -150,22 +178,21 @@ def minimise(
     def running(search: _Search) -> Array:
         return ~(converged(search) & (options.tol > 0)) & ~stuck(search)
 
-    def advance(search: _Search) -> _Search:
-        return select(running(search), _step(objective, search, limits, noise), search)
+    def descend(context: PyTree) -> _Search:
+        step = functools.partial(_step, objective, limits=limits, noise=noise)
+        return iterate(step, begin(context), lambda search: valid & running(search), options)
 
-    def best(searches: _Search) -> _Search:
+    # One after another, no start waits for the slowest, and the code is that of a single search.
+    if len(jax.tree.leaves(contexts)[0]) == 1:
+        found = descend(jax.tree.map(lambda x: x[0], contexts))
+        values, steps = found.value[None], found.steps
+    else:
+        searches = lax.map(descend, contexts)
         # Of starts that reach the same minimum, one that converged is preferred.
         ranks = jax.vmap(lambda s: s.value + jnp.where(converged(s), 0, s.blur(noise)))(searches)
-        return take(searches, jnp.where(searches.value < jnp.inf, ranks, jnp.inf).argmin())
-
-    def step(state: _State) -> _State:
-        searches = jax.vmap(advance)(state.searches)
-        return _State(searches, best(searches).error, state.steps + 1)
-
-    state = _State(jax.vmap(begin)(contexts), infinity, jnp.int32(0))
-    state = iterate(step, state, lambda s: valid & jax.vmap(running)(s.searches).any(), options)
-    finish(options.progress, state.steps)
-    found = best(state.searches)
+        found = take(searches, jnp.where(searches.value < jnp.inf, ranks, jnp.inf).argmin())
+        values, steps = searches.value, searches.steps.max()
+    finish(options.progress, steps >= 0)
     status = first_status(
         (~valid, Status.INVALID_INPUT),
         (converged(found), Status.CONVERGED),
@@ -173,5 +200,4 @@ def minimise(
         (found.value < jnp.inf, Status.INACCURATE),
         default=found.failure,
     )
-    values = state.searches.value
-    return Minimum(found.point, found.context, status, found.error, state.steps, values)
+    return Minimum(found.point, found.context, status, found.error, steps, values)

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .arrays import any_member, dot
-
-Axes = int | tuple[int, ...] | None
+from .fused import Axes, largest, reduced
+from .loop import cond
 
 # Entries of the largest temporary in a sum that runs block by block.
 _BLOCK_ENTRIES = 2**18
@@ -22,6 +22,11 @@ _BLOCK_ENTRIES = 2**18
 def _log(x: Array) -> Array:
     if x.dtype != np.float64 or x.size < 2**12:
         return jnp.log(x)
+    # The CPU alone needs it, and has no subnormal numbers, which it would get wrong.
+    return lax.platform_dependent(x, cpu=_vectorised_log, default=jnp.log)
+
+
+def _vectorised_log(x: Array) -> Array:
     # XLA's float64 logarithm takes one entry at a time. This one vectorises, and is within 3 ulp.
     # First x = 2^exponent * mantissa, with the mantissa within a factor of sqrt(2) of 1.
     half_root = np.float64(math.sqrt(0.5)).view(np.uint64)
@@ -55,7 +60,19 @@ def finite_or(x: Array, fill: ArrayLike = 0) -> Array:
 
 def peak(x: Array, axis: Axes = None) -> Array:
     """A constant shift that makes `exp(x - shift)` at most 1. Reduced axes are kept."""
-    return finite_or(jnp.max(lax.stop_gradient(x), axis, keepdims=True))
+    top = finite_or(largest(lax.stop_gradient(x), axis))
+    return jnp.expand_dims(top, tuple(range(x.ndim)) if axis is None else axis)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def summed(x: Array, axis: Axes = None) -> Array:
+    """`x.sum(axis)` in fewer kernels."""
+    return reduced([x], axis=axis)[0]
+
+
+@summed.defjvp
+def _summed_jvp(axis: Axes, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return summed(primals[0], axis), tangents[0].sum(axis)
 
 
 def logsumexp(x: Array, axis: Axes = None) -> Array:
@@ -64,7 +81,7 @@ def logsumexp(x: Array, axis: Axes = None) -> Array:
         shift = finite_or(functools.reduce(jnp.maximum, lax.stop_gradient(x)))
         return safe_log(functools.reduce(jnp.add, [jnp.exp(row - shift) for row in x])) + shift
     shift = peak(x, axis)
-    return safe_log(jnp.sum(jnp.exp(x - shift), axis)) + jnp.squeeze(shift, axis)
+    return safe_log(summed(jnp.exp(x - shift), axis)) + jnp.squeeze(shift, axis)
 
 
 def scale_cost(cost: Array, factor: ArrayLike) -> Array:
@@ -117,31 +134,19 @@ def log_matmul(
         support = [(x > -jnp.inf).astype(jnp.float32) for x in (values, kernel)]
         return any_member(small & (support[0] @ support[1].T > 0))
 
-    return lax.cond(
-        lax.cond(any_member(small), lost_terms, lambda: jnp.array(False)),
+    return cond(
+        cond(any_member(small), lost_terms, lambda: jnp.array(False)),
         lambda: map_blocks(term_by_term, values, max(1, _BLOCK_ENTRIES // kernel.size)),
         lambda: safe_log(sums) + shift + rows.T,
     )
 
 
-def bounded_log(sums: Array, floor: ArrayLike, side: Array) -> Array:
-    """The logarithm of sums whose absolute error is at most `floor`.
+def bounded(sums: Array, floor: ArrayLike, side: ArrayLike) -> Array:
+    """Sums whose absolute error is at most `floor`, as a bound or an estimate.
 
     `side` is +1 for an upper bound, -1 for a lower bound and 0 for a positive estimate.
     """
-    return safe_log(jnp.maximum(sums + side * floor, jnp.where(side == 0, floor, 0)))
-
-
-def shifted_log_product(
-    product: Callable[[Array], Array],
-    values: Float[Array, "batch m"],
-    error: Callable[[Array], ArrayLike],
-    side: Array,
-) -> Float[Array, "batch n"]:
-    """`log(product(exp(values)))` for a linear map with that `error` on inputs in [0, 1]."""
-    top = jnp.max(lax.stop_gradient(values), 1, keepdims=True)
-    vectors = jnp.exp(values - finite_or(top))
-    return bounded_log(product(vectors), error(lax.stop_gradient(vectors)), side) + top
+    return jnp.maximum(sums + side * floor, jnp.where(side == 0, floor, 0))
 
 
 def underflow_floor(terms: int, dtype: jnp.dtype) -> float:

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .arrays import dot
 from .cg import LinearSolution, Vector
+from .loop import while_loop
 
 
 def minimal_residuals(
@@ -53,7 +53,7 @@ def minimal_residuals(
     zeros, zero = jnp.zeros_like(rhs), jnp.zeros_like(first)
     rotations = ((zero + 1, zero), (zero + 1, zero))
     start = (zeros, first, jnp.int32(0), (zeros, basis, scaled, zero), (zeros, zeros), rotations)
-    x, _, steps, *_ = lax.while_loop(
+    x, _, steps, *_ = while_loop(
         lambda s: (jnp.abs(s[1]) > rtol * first) & (s[2] < max_steps), iterate, start
     )
     # The recurrence's own residual drifts from the true one, so it is measured.

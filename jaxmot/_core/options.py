@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .arrays import is_traced
-from .progress import Progress, as_progress
+from .arrays import is_traced, on_host
+from .progress import Reporter, as_reporter
 
 
 class Options(eqx.Module):
-    """The tolerance and step limit are traced, so changing them compiles nothing."""
+    """All are traced, so changing them compiles nothing."""
 
     tol: Float[Array, ""]
     max_steps: Int[Array, ""]
-    progress: Progress | None = eqx.field(static=True)
+    progress: Reporter | None
+    entry_tol: Float[Array, ""] | None = None
 
 
 def default_tol(dtype: np.dtype) -> float:
@@ -24,7 +25,13 @@ def default_tol(dtype: np.dtype) -> float:
 
 
 def make_options(
-    dtype: np.dtype, tol: Any, max_steps: Any, progress: Any, *, default_steps: int
+    dtype: np.dtype,
+    tol: Any,
+    max_steps: Any,
+    progress: Any,
+    entry_tol: Any = None,
+    *,
+    default_steps: int,
 ) -> Options:
     """Check the user's keywords and fill in their defaults."""
     tol = default_tol(dtype) if tol is None else tol
@@ -33,7 +40,7 @@ def make_options(
     def scalar(value: Any, name: str, dtype: Any, largest: float) -> Any:
         if is_traced(value):
             return jnp.asarray(value).astype(dtype)
-        number = np.asarray(value)
+        number = np.asarray(on_host(value))
         if number.ndim or number.dtype.kind not in "iuf" or not number >= 0:
             raise ValueError(f"{name} must be one number that is at least 0, not {value!r}.")
         return np.asarray(min(float(number), largest), dtype)
@@ -41,5 +48,6 @@ def make_options(
     return Options(
         scalar(tol, "tol", dtype, 1e30),
         scalar(max_steps, "max_steps", np.int32, 2**30),
-        as_progress(progress),
+        as_reporter(progress),
+        None if entry_tol is None else scalar(entry_tol, "entry_tol", dtype, 1e30),
     )

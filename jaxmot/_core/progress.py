@@ -1,10 +1,15 @@
 """Reports from inside compiled loops. Nothing here runs unless the user asks for it."""
 
+import collections
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Int
+
+from .arrays import is_eager
 
 Progress = Callable[[int, float], Any]
 
@@ -29,11 +34,17 @@ class _Bar:
         self._bar = None
 
 
-# One instance, because the callback is part of the key under which compiled code is cached.
 _BAR = _Bar()
 
+# Compiled code knows a function by its number, so that a new function compiles nothing. Code that a
+# user traced may run at any time. The function of any other call is dropped a few calls later.
+Reporter = Int[Array, ""]
+_FUNCTIONS: dict[int, Progress] = {}
+_PASSING: collections.deque[int] = collections.deque()
+_NUMBERS = itertools.count()
 
-def as_progress(progress: bool | Progress | None) -> Progress | None:
+
+def as_reporter(progress: bool | Progress | None) -> Any:
     if progress is None or progress is False:
         return None
     if progress is True:
@@ -41,20 +52,35 @@ def as_progress(progress: bool | Progress | None) -> Progress | None:
             import tqdm  # noqa: F401
         except ImportError:
             raise ImportError("progress=True needs tqdm: pip install 'jaxmot[plot]'.") from None
-        return _BAR
+        progress = _BAR
     if not callable(progress):
         raise ValueError(
             f"progress must be True, None or a function of (step, error), not {progress!r}."
         )
-    return progress
+    _FUNCTIONS[number := next(_NUMBERS)] = progress
+    if is_eager():
+        _PASSING.append(number)
+        if len(_PASSING) > 64:
+            del _FUNCTIONS[_PASSING.popleft()]
+    return np.int32(number)
 
 
-def notify(progress: Progress | None, step: Array, error: Array) -> None:
-    if progress is not None:
-        jax.debug.callback(lambda k, e: progress(int(k), float(e)), step, error)
+def _call(number: Any, step: Any, error: Any, due: Any) -> None:
+    if due and (progress := _FUNCTIONS.get(int(number))) is not None:
+        progress(int(step), float(error))
 
 
-def finish(progress: Progress | None, step: Array) -> None:
-    """End the display. Passing the final `step` orders this after the loop."""
-    if isinstance(progress, _Bar):
-        jax.debug.callback(lambda _: progress.close(), step)
+def notify(reporter: Reporter | None, step: Array, error: Array, due: Any = True) -> None:
+    if reporter is not None:
+        jax.debug.callback(_call, reporter, step, error, due)
+
+
+def _close(number: Any, due: Any) -> None:
+    if due and _FUNCTIONS.get(int(number)) is _BAR:
+        _BAR.close()
+
+
+def finish(reporter: Reporter | None, ended: Array) -> None:
+    """End the display. `ended` must depend on the loop, which orders this after it."""
+    if reporter is not None:
+        jax.debug.callback(_close, reporter, ended)

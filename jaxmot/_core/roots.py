@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .implicit import implicit, partial_jvp
+from .loop import while_loop
 
 P = TypeVar("P")
 
@@ -40,7 +41,7 @@ def increasing_root(fn: Callable[[Array], Array], low: Array, high: Array, start
         return new, low, high, jnp.where(stuck, -1, jnp.abs(new - x)), done, count + 1
 
     state = (start, low, high, jnp.full_like(start, jnp.inf), jnp.zeros(start.shape, bool), 0)
-    return lax.while_loop(lambda s: ~s[4].all() & (s[5] < 200), improve, state)[0]
+    return while_loop(lambda s: ~s[4].all() & (s[5] < 200), improve, state)[0]
 
 
 def log_omega(u: Array) -> Array:

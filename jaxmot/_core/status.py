@@ -1,6 +1,8 @@
 """How a solve ended, and how failures reach the user."""
 
 import enum
+import functools
+import operator
 import os
 import sys
 import warnings
@@ -13,12 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .arrays import is_traced
+from .arrays import is_traced, on_host
+from .fused import largest
 
 T = TypeVar("T")
 
-# Something that valid input satisfies, and what to tell the user when it does not hold.
+# What every entry of valid input satisfies, and what to tell the user if one does not.
 Condition = tuple[Any, str]
+
+
+# The status of a solve that has not ended.
+RUNNING = -1
 
 
 class Status(enum.IntEnum):
@@ -69,28 +76,26 @@ _MESSAGES = {
 def require(conditions: Iterable[Condition], where: str = "") -> None:
     """Raise for the first condition that is known to fail. Traced ones are left to `holds`."""
     for condition, message in conditions:
-        if not is_traced(condition) and not condition:
+        if not is_traced(condition) and not np.all(on_host(condition)):
             raise ValueError(f"{where}: {message}" if where else message)
 
 
 def holds(conditions: Iterable[Condition]) -> Bool[Array, ""]:
-    result = jnp.array(True)
-    for condition, _ in conditions:
-        result &= condition
-    return result
+    failures = [largest(jnp.logical_not(x)) for x, _ in conditions if jnp.size(x)]
+    return jnp.logical_not(functools.reduce(operator.or_, failures or [False]))
 
 
 def finite(array: Any, name: str) -> Condition:
-    return (abs(array) < np.inf).all(), f"{name} contains NaN or infinity. Make it finite."
+    return abs(array) < np.inf, f"{name} contains NaN or infinity. Make it finite."
 
 
 def non_negative(array: Any, name: str) -> Condition:
-    valid = ((array >= 0) & (array < np.inf)).all()
+    valid = (array >= 0) & (array < np.inf)
     return valid, f"{name} is negative, NaN or infinite somewhere. Make it finite and at least 0."
 
 
 def positive(array: Any, name: str) -> Condition:
-    valid = ((array > 0) & (array < np.inf)).all()
+    valid = (array > 0) & (array < np.inf)
     return valid, f"{name} is zero, negative, NaN or infinite. Make it finite and positive."
 
 
@@ -103,7 +108,7 @@ def first_status(*cases: tuple[Any, Status], default: Any) -> Int[Array, ""]:
 
 
 def has_status(status: Array, *cases: Status) -> Bool[Array, "..."]:
-    return jnp.stack([status == int(case) for case in cases]).any(0)
+    return functools.reduce(operator.or_, [status == int(case) for case in cases])
 
 
 def worst_status(statuses: Int[Array, "..."]) -> Int[Array, ""]:
@@ -148,9 +153,16 @@ def report(result: T, status: Array, error: Array, *, throw: bool, tol: Any = No
     return result
 
 
+def warn(message: str) -> None:
+    """Tell the user of input that is allowed, but probably not what they meant."""
+    warnings.warn(f"jaxmot: {message}", UserWarning, stacklevel=_caller_depth())
+
+
 def _caller_depth() -> int:
     """The stack level of the nearest frame outside this package."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    # Equinox calls the constructors.
+    package = (package, os.path.dirname(eqx.__file__) + os.sep)
     frame, depth = sys._getframe(1), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1

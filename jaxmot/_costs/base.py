@@ -1,13 +1,17 @@
 """What the engine asks of a cost."""
 
 import abc
+import copy
 import math
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._core.arrays import is_floating
+from .._core.fused import reduced
 from .._core.logdomain import finite_or, log_kernel, log_matmul, scale_cost
 from .._core.status import Condition
 from .kernel import AbstractLogKernel
@@ -41,6 +45,9 @@ class AbstractCost(eqx.Module):
     solution = jm.transport([0.2, 0.8], [0.6, 0.4], Arc(jnp.array([0.0, 2.0])), epsilon=0.5)
     ```
     """
+
+    # The pandas labels on the rows of the first two leaves, until a `Problem` has aligned them.
+    _labels: Any = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
     @property
     @abc.abstractmethod
@@ -114,8 +121,8 @@ class AbstractCost(eqx.Module):
 
     def _conditions(self) -> list[Condition]:
         """What valid values satisfy. Leaves may be NumPy arrays here: use operators and methods."""
-        leaves = jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array))
-        return [((x == x).all(), "a parameter contains NaN. Remove it.") for x in leaves]
+        leaves = jax.tree.leaves(eqx.filter(self, is_floating))
+        return [(x == x, "a parameter contains NaN. Remove it.") for x in leaves]
 
     @property
     def _has_exact_path(self) -> bool:
@@ -126,6 +133,17 @@ class AbstractCost(eqx.Module):
     def _may_forbid(self) -> bool:
         """Whether some pair can cost `+inf`."""
         return True
+
+    def _within(self, node: int, **fields: Any) -> Self:
+        """A copy with other fields, static ones too, that has one node's labels on both."""
+        cost = copy.copy(self)
+        labels = self._labels and (self._labels[node],) * 2
+        for name, value in {
+            **fields,
+            "_labels": labels if labels and any(labels) else None,
+        }.items():
+            object.__setattr__(cost, name, value)
+        return cost
 
     def _self_costs(self) -> "tuple[AbstractCost, AbstractCost] | None":
         """The cost from each node's states to themselves, if it follows from this one."""
@@ -194,8 +212,17 @@ class _Scaled(AbstractCost):
         return self.cost._conditions()
 
 
+def sample_stride(size: int) -> int:
+    """The step between the states that `sample_spread` needs of a node."""
+    return -(-size // 32)
+
+
 def sample_spread(costs: Array) -> Scalar:
     """The mean excess of the finite entries over their least."""
     allowed = jnp.isfinite(costs)
-    excess = jnp.where(allowed, costs - finite_or(costs.min()), 0)
-    return excess.sum() / jnp.maximum(allowed.sum(), 1).astype(costs.dtype)
+    # Measured from one of the costs, so that a large constant does not swamp the sum.
+    excess = jnp.where(allowed, costs - finite_or(costs.ravel()[0]), 0)
+    sums, count, lowest = reduced(
+        [excess, allowed.astype(costs.dtype)], [jnp.where(allowed, -excess, -jnp.inf)], None
+    )
+    return jnp.where(count > 0, sums / count + lowest, 0)

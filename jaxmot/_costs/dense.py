@@ -8,11 +8,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import any_member, apply_matrix
-from .._core.inputs import as_array
+from .._core.fused import largest
+from .._core.inputs import as_cost_array
 from .._core.logdomain import finite_or, peak, scale_cost
+from .._core.loop import cond
 from .._core.status import Condition
-from .base import AbstractCost, Scalar, Shape, sample_spread
+from .base import AbstractCost, Scalar, Shape, sample_spread, sample_stride
 from .kernel import AbstractKernel, AbstractLogKernel
+
+# Beyond this many entries, a masked copy of the cost takes longer than its kernels to compile.
+_LARGE = 2**17
 
 
 class Dense(AbstractCost):
@@ -33,7 +38,7 @@ class Dense(AbstractCost):
 
     def _conditions(self) -> list[Condition]:
         message = "it contains NaN or -inf. Use finite costs, and +inf to forbid an entry."
-        return [((self.values > -np.inf).all(), message)]
+        return [(self.values > -np.inf, message)]
 
     @property
     def uses_guide(self) -> bool:
@@ -47,14 +52,18 @@ class Dense(AbstractCost):
         return _Absorbed(jnp.exp(kernel - rows - columns), rows.T, columns)
 
     def cost_spread(self, epsilon: Scalar) -> Scalar:
-        strides = [max(1, size // 48) for size in self.values.shape]
+        strides = [sample_stride(size) for size in self.values.shape]
         start = [0] * self.values.ndim
         return sample_spread(lax.slice(self.values, start, self.values.shape, strides))
 
     def _ceiling(self, epsilon: Scalar) -> Scalar:
+        def allowed() -> Scalar:
+            return finite_or(largest(finite_or(self.values, -jnp.inf)))
+
+        if self.values.size <= _LARGE:
+            return allowed()
         top = self.values.max()
-        masked = lambda: finite_or(finite_or(self.values, -jnp.inf).max())  # noqa: E731
-        return lax.cond(any_member(top == jnp.inf), masked, lambda: top)
+        return cond(any_member(top == jnp.inf), allowed, lambda: top)
 
     def _scaled(self, factor: Scalar) -> "Dense":
         return Dense(scale_cost(self.values, factor))
@@ -80,4 +89,4 @@ def stored(cost: AbstractCost, epsilon: Scalar) -> AbstractCost:
 
 
 def as_cost(cost: Any) -> AbstractCost:
-    return cost if isinstance(cost, AbstractCost) else Dense(as_array(cost, "a cost"))
+    return cost if isinstance(cost, AbstractCost) else Dense(as_cost_array(cost, "a cost"))

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import is_traced
+from .._core.loop import scan
 from .base import Scalar
 from .points import Points, as_points
 
@@ -74,4 +75,4 @@ def sum_chunks(
     rows = jnp.pad(rows, [padding, (0, 0)]).reshape(chunks, -1, rows.shape[1])
     parts = jnp.pad(vectors, [(0, 0), padding]).reshape(batch, chunks, -1).swapaxes(0, 1)
     zero = jnp.zeros_like(jax.eval_shape(fn, rows[0], parts[0]))
-    return lax.scan(lambda total, part: (total + fn(*part), None), zero, (rows, parts))[0]
+    return scan(lambda total, part: (total + fn(*part), None), zero, (rows, parts))[0]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.arrays import dot
-from .._core.inputs import as_array, as_scalar
+from .._core.inputs import as_array, as_scalar, warn_of_rounding
 from .._core.logdomain import log_matmul, underflow_floor
 from .._core.status import Condition, finite, non_negative
 from .base import AbstractCost, Scalar, Shape
@@ -41,12 +41,15 @@ class Grid(AbstractCost):
     scale: Scalar
 
     def __init__(self, axes: Sequence[Any], *, scale: Any = 1.0):
+        axes = list(axes)
         self.axes = tuple(as_array(axis, "an axis of Grid") for axis in axes)
         if not self.axes or any(axis.ndim != 1 or not axis.size for axis in self.axes):
             raise ValueError(
                 "Grid needs a list with one non-empty vector of coordinates per dimension, "
                 "such as Grid([x]) or Grid([x, y])."
             )
+        for given, axis in zip(axes, self.axes, strict=True):
+            warn_of_rounding([given], axis.dtype, "An axis of Grid")
         self.scale = as_scalar(scale, "scale")
 
     @property

@@ -5,9 +5,11 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.logdomain import finite_or, peak, shifted_log_product, underflow_floor
+from .._core.fused import largest
+from .._core.logdomain import bounded, finite_or, peak, safe_log, underflow_floor
 
 Inputs = Float[Array, "batch m"]
 Outputs = Float[Array, "batch n"]
@@ -27,6 +29,10 @@ class AbstractLogKernel(eqx.Module):
         """The derivative along `moves` of the estimate, which is known to be `result`."""
         side = jnp.zeros((), values.dtype)
         return jax.jvp(lambda x: self.log_apply(x, transpose, side), (values,), (moves,))[1]
+
+    def _multiplies(self, batch: int) -> bool:
+        """Whether this many vectors can be summed without taking their logarithms."""
+        return False
 
 
 class AbstractKernel(AbstractLogKernel):
@@ -73,10 +79,16 @@ class AbstractKernel(AbstractLogKernel):
 
     def log_apply(self, values: Inputs, transpose: bool, side: Float[Array, ""]) -> Outputs:
         values += self.log_factors(not transpose)
-        sums = shifted_log_product(
-            lambda x: self.product(x, transpose), values, self.absolute_error, side
-        )
-        return sums + self.log_factors(transpose)
+        top = largest(lax.stop_gradient(values), 1)[:, None]
+        sums, floor = self._sums(jnp.exp(values - finite_or(top)), transpose)
+        return safe_log(bounded(sums, floor, side)) + top + self.log_factors(transpose)
+
+    def _sums(self, vectors: Inputs, transpose: bool) -> tuple[Outputs, ArrayLike]:
+        """The product, and its absolute error."""
+        return self.product(vectors, transpose), self.absolute_error(lax.stop_gradient(vectors))
+
+    def _multiplies(self, batch: int) -> bool:
+        return True
 
     def tangent(self, values: Inputs, moves: Inputs, result: Outputs, transpose: bool) -> Outputs:
         values += self.log_factors(not transpose)

@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import dot
-from .._core.inputs import as_array
+from .._core.inputs import with_same_columns
+from .._core.labels import row_axes
 from .._core.logdomain import (
     finite_or,
     log_matmul,
@@ -50,7 +51,8 @@ class LowRank(AbstractCost):
     right: Float[Array, "m rank"]
 
     def __init__(self, left: Any, right: Any):
-        self.left, self.right = (as_array(x, "a factor of LowRank") for x in (left, right))
+        self._labels = row_axes(left, right)
+        self.left, self.right = with_same_columns(left, right, "a factor of LowRank")
         first, second = self.left.shape, self.right.shape
         if len(first) != 2 or len(second) != 2 or first[1] != second[1] or 0 in first + second:
             raise ValueError(

@@ -10,9 +10,10 @@ from jaxtyping import Array
 
 from .._core.functions import Function
 from .._core.inputs import as_scalar
+from .._core.labels import row_axes
 from .._core.logdomain import finite_or, log_kernel, log_matmul, map_blocks, scale_cost
 from .._core.status import Condition, finite
-from .base import AbstractCost, Scalar, Shape, sample_spread
+from .base import AbstractCost, Scalar, Shape, sample_spread, sample_stride
 from .points import METRICS, Points, as_metric, as_points, pairwise
 
 
@@ -56,6 +57,7 @@ class PointCloud(AbstractCost):
         block_size: int | None = None,
     ):
         self.x, self.y = as_points(x, y, "PointCloud")
+        self._labels = row_axes(x, y)
         if not callable(metric) and metric not in METRICS:
             raise ValueError(f"Unknown metric {metric!r}. Pass one of {METRICS} or a function.")
         if block_size is not None and not (
@@ -103,10 +105,10 @@ class PointCloud(AbstractCost):
         return conditions
 
     def _self_costs(self) -> "tuple[PointCloud, PointCloud]":
-        return eqx.tree_at(lambda c: c.y, self, self.x), eqx.tree_at(lambda c: c.x, self, self.y)
+        return self._within(0, x=self.x, y=self.x), self._within(1, x=self.y, y=self.y)
 
     def cost_spread(self, epsilon: Scalar) -> Scalar:
-        x, y = (points[:: max(1, points.shape[0] // 48)] for points in (self.x, self.y))
+        x, y = (points[:: sample_stride(len(points))] for points in (self.x, self.y))
         return sample_spread(self._between(x, y))
 
     def _ceiling(self, epsilon: Scalar) -> Scalar:

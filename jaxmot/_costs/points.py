@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.arrays import common_dtype, dot
+from .._core.arrays import common_dtype, dot, through_host
 from .._core.functions import Function
-from .._core.inputs import as_array
+from .._core.inputs import warn_of_rounding, with_same_columns
 
 Points = Float[Array, "count dimension"]
 METRICS = ("sqeuclidean", "euclidean", "cosine")
@@ -17,27 +17,36 @@ METRICS = ("sqeuclidean", "euclidean", "cosine")
 
 def as_points(x: Any, y: Any, owner: str) -> tuple[Points, Points]:
     """Two point sets of one dimension. A vector is a set of points on a line."""
-    x, y = (as_array(points, f"a point set of {owner}") for points in (x, y))
-    with jax.ensure_compile_time_eval():
-        x, y = (points[:, None] if points.ndim == 1 else points for points in (x, y))
+    given = x, y
+    x, y = with_same_columns(x, y, f"a point set of {owner}")
+    x, y = (_as_column(points) if points.ndim == 1 else points for points in (x, y))
     if x.ndim != 2 or y.ndim != 2 or x.shape[1] != y.shape[1] or 0 in x.shape + y.shape:
         raise ValueError(
             f"{owner} got points of shapes {x.shape} and {y.shape}. "
             "Pass non-empty arrays (n, d) and (m, d)."
         )
+    warn_of_rounding(given, common_dtype((x, y)), owner, axis=0)
     return x, y
+
+
+def _as_column(points: Array) -> Points:
+    if points.weak_type:
+        with jax.ensure_compile_time_eval():
+            return points[:, None]
+    return through_host(lambda x: x[:, None], points)
 
 
 def as_metric(metric: Callable[[Array, Array], Array], x: Points, y: Points) -> Function:
     """A user's function of two points, with the parameters that it closes over as leaves."""
-    function = Function(metric)
+    function = Function.of(metric)
     point = jax.ShapeDtypeStruct(x.shape[1:], common_dtype((x, y, function)))
+    function = function.snapshot(point, point)
     shape = jax.eval_shape(lambda a, b: function(a, b), point, point).shape
     if shape != ():
         raise ValueError(
             f"The metric returns shape {shape}. It must take two points and return one number."
         )
-    return function.hoisted(point, point)
+    return function
 
 
 def squared_distances(x: Points, y: Points) -> Float[Array, "n m"]:

@@ -19,6 +19,7 @@ class Bucket(NamedTuple):
     node: int
     tables: tuple[int, ...]
     operator: int | None
+    table: tuple[int, ...]  # the nodes of the largest table that it forms
 
 
 class TooWide(Exception):
@@ -108,7 +109,9 @@ def _greedy(
         work += volume(table)
         around = neighbours[node]
         is_forest &= len(around) <= 1
-        buckets.append(Bucket(node, tuple(sorted(touching[node] - {operator})), operator))
+        buckets.append(
+            Bucket(node, tuple(sorted(touching[node] - {operator})), operator, tuple(table))
+        )
         terms.append(Term(tuple(around)))
         for other in around:
             touching[other] -= touching[node]

@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from .junction_tree import Scope
 
 K = TypeVar("K")
@@ -49,6 +51,12 @@ class Graph:
     def extents(self) -> list[tuple[int, int]]:
         """The number and the size of each group's blocks."""
         return [(len(ks), math.prod(self.shape(self.blocks[ks[0]].scope))) for ks in self.groups]
+
+    @functools.cached_property
+    def uses(self) -> list[np.ndarray]:
+        """By group of costs, on how many scopes each member acts."""
+        rows = by_group(sorted((cost.group, cost.row) for cost in self.costs))
+        return [np.bincount(x) for x in rows.values()]
 
     def shape(self, scope: Iterable[int]) -> tuple[int, ...]:
         return tuple(side for node in scope for side in self.shapes[node])

@@ -21,6 +21,13 @@ class Contract:
     cost: int | None = None  # its group
     cost_axes: Axes = ()
     summed: int | None = None  # the axis that the cost's product sums out; None adds its table
+    # Whether each operand, and the result, is a mantissa with a log-scale on each axis.
+    scaled: tuple[bool, ...] = ()
+    stays_scaled: bool = False
+
+    @property
+    def is_linear(self) -> bool:
+        return self.stays_scaled or any(self.scaled)
 
     @property
     def is_transposed(self) -> bool:
@@ -37,7 +44,7 @@ class Contract:
 
 @dataclasses.dataclass(frozen=True)
 class Update:
-    """A penalty's step: from the log-marginal without its scaling to its new log-scaling."""
+    """A penalty's step: from its cavity and its log-scaling to the new log-scaling."""
 
     group: int
 

@@ -56,7 +56,7 @@ class JunctionTree:
             held.update(scope_of(index))
             return vertex
 
-        for node, tables, operator in buckets:
+        for node, tables, operator, _ in buckets:
             top, held = self.of_node[node], {node}
             for index in sorted(tables, key=lambda k: (self.volume(scope_of(k)), len(scope_of(k)))):
                 top = absorb(top, held, index)

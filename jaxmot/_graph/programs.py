@@ -8,7 +8,7 @@ from .elimination import Term, TooWide
 from .graph import Graph, Member, by_group
 from .instructions import Axes, Contract, Instruction, Program, Update
 from .junction_tree import JunctionTree, Scope, Vertex
-from .schedule import Schedule, Table
+from .schedule import Schedule, Table, scaled_size
 
 _TOO_WIDE = (
     "The graph is too wide: it",
@@ -90,12 +90,50 @@ class Programs:
     @functools.cached_property
     def sweep(self) -> Program:
         """Update every block once. Returns the new potentials, then the cavities that they saw."""
-        schedule, cavities = self._schedule(), {}
+        return self._sweep(self._schedule())
+
+    @functools.cached_property
+    def linear_sweep(self) -> Program | None:
+        """The sweep with large tables and messages in scaled form, if it has such messages."""
+        if not self._has_tables_as_messages or any(
+            len(block.scope) > 1 for block in self.graph.blocks
+        ):
+            return None
+        sizes, scaled = list(self._sizes), []
+        for term, register in self._registers.items():
+            size = scaled_size([self.graph.sizes[node] for node in self.tree.of_term[term].scope])
+            if size is not None:
+                sizes[register] = size
+                scaled.append(register)
+        program = self._sweep(Schedule(self.tree, sizes, self._registers, self._members, scaled))
+        kinds = (step.kind for step in program.instructions)
+        return program if any(isinstance(x, Contract) and x.stays_scaled for x in kinds) else None
+
+    @functools.cached_property
+    def linear_operators(self) -> dict[int, tuple[int, ...]]:
+        """For each group of costs, the rows that the linear sweep adds as tables."""
+        assert self.linear_sweep is not None
+        pairs = {
+            (kind.cost, row)
+            for kind, _, _, row in self.linear_sweep.instructions
+            if isinstance(kind, Contract) and kind.is_linear and kind.summed is None
+            if kind.cost is not None
+        }
+        return by_group(sorted(pairs))
+
+    @property
+    def _has_tables_as_messages(self) -> bool:
+        return any(
+            len(scope) > 1 for vertex in self.tree.of_term for scope in vertex.separators.values()
+        )
+
+    def _sweep(self, schedule: Schedule) -> Program:
+        cavities = {}
         for block in self.order:
             scope, group, row = self.graph.blocks[block]
             cavities[block] = schedule.read(self._vertices[block], scope, own=False)
             schedule.instructions.append(
-                Instruction(Update(group), ((cavities[block],),), block, row)
+                Instruction(Update(group), ((cavities[block],), (block,)), block, row)
             )
             schedule.changed(self._vertices[block])
         return schedule.program(self._inputs, [*self.graph.groups, *self._grouped(cavities)])

@@ -1,5 +1,6 @@
 """Turns requests for marginals into instructions, recomputing only the messages that are stale."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,16 @@ class Table(NamedTuple):
 _INLINE = 4
 
 
+def scaled_size(sizes: Sequence[int]) -> int | None:
+    """The register of a table as a mantissa and its log-scales, if that form pays.
+
+    It saves an exponential and a logarithm for each entry, but has less range. So it is for tables
+    that are far larger than their scales.
+    """
+    volume = math.prod(sizes)
+    return volume + sum(sizes) if volume >= max(2**14, 16 * sum(sizes)) else None
+
+
 class Schedule:
     """A program under construction.
 
@@ -24,6 +35,7 @@ class Schedule:
         sizes: The sizes of the input registers.
         registers: The input register of each term that is a table.
         members: The group and row of each term that is an operator.
+        scaled: The input registers that are scaled, if large messages are to be so too.
     """
 
     def __init__(
@@ -32,8 +44,10 @@ class Schedule:
         sizes: Sequence[int],
         registers: Mapping[int, int],
         members: Mapping[int, tuple[int, int]],
+        scaled: Iterable[int] | None = None,
     ):
         self.tree = tree
+        self._is_linear, self._scaled = scaled is not None, set(scaled or ())
         self.sizes = list(sizes)
         self.instructions: list[Instruction] = []
         self._registers, self._members = registers, members
@@ -76,7 +90,12 @@ class Schedule:
         if not source.is_operator and source.clique <= set(separator) and len(tables) <= _INLINE:
             return tables
         if (source, target) not in self._stored:
-            self._stored[source, target] = self.allocate(self.tree.volume(separator))
+            size = scaled_size([self.tree.sizes[node] for node in separator])
+            if self._is_linear and size is not None:
+                self._scaled.add(len(self.sizes))
+            else:
+                size = self.tree.volume(separator)
+            self._stored[source, target] = self.allocate(size)
         register = self._stored[source, target]
         self.instructions.append(self.contraction(source, tables, separator, register))
         return [Table(register, separator)]
@@ -110,10 +129,25 @@ class Schedule:
                     batch = [node for node in nodes if node not in vertex.scope]
                     nodes, summed = (*lead, *batch, inner, outer), len(nodes) - 2
                     break
-        patterns, operands = _operands(tables, nodes)
+        patterns, operands = _operands([x for x in tables if x.register not in self._scaled], nodes)
+        apart = sorted(
+            (_axes(x.scope, nodes), x.register) for x in tables if x.register in self._scaled
+        )
+        scaled = (False,) * len(patterns) + (True,) * len(apart)
+        patterns += tuple(axes for axes, _ in apart)
+        operands += tuple((register,) for _, register in apart)
         sizes = tuple(self.tree.sizes[node] for node in nodes)
         cost_axes = _axes(vertex.scope, nodes) if vertex.is_operator else ()
-        kind = Contract(sizes, patterns, _axes(keep, nodes), group, cost_axes, summed)
+        kind = Contract(
+            sizes,
+            patterns,
+            _axes(keep, nodes),
+            group,
+            cost_axes,
+            summed,
+            scaled,
+            output in self._scaled,
+        )
         return Instruction(kind, operands, output, row)
 
     def draw_all(self) -> list[int]:

@@ -16,7 +16,7 @@ from .machine import total
 Multiply = Callable[[Array, bool], Array]
 
 
-def _spread(table: Array, axes: Axes, sizes: Sequence[int]) -> Array:
+def spread(table: Array, axes: Axes, sizes: Sequence[int]) -> Array:
     """Give a table all axes, in order, with length 1 where it is constant."""
     table = table.reshape([sizes[axis] for axis in axes]).transpose(np.argsort(axes).tolist())
     return table.reshape([size if axis in axes else 1 for axis, size in enumerate(sizes)])
@@ -27,7 +27,7 @@ def vectors(kind: Contract, operands: Sequence[Array], dtype: np.dtype) -> tuple
     # The axes are: the cost's leading node if any, the batch, the summed node, the other one.
     sizes, lead = kind.sizes, len(kind.cost_axes) - 2
     pairs = zip(operands, kind.tables, strict=True)
-    tables = [_spread(x, axes, sizes) for x, axes in pairs if kind.summed in axes]
+    tables = [spread(x, axes, sizes) for x, axes in pairs if kind.summed in axes]
     values = total(tables or [jnp.zeros([1] * len(sizes), dtype)])[..., 0]
     batch = (*sizes[:lead], *values.shape[lead:-1])
     values = jnp.broadcast_to(values, (*batch, sizes[-2]))
@@ -42,13 +42,11 @@ def contract(
     multiply: Multiply,
 ) -> Float[Array, "size"]:
     sizes = list(kind.sizes)
-    tables = [
-        (_spread(x, axes, sizes), axes) for x, axes in zip(operands, kind.tables, strict=True)
-    ]
+    tables = [(spread(x, axes, sizes), axes) for x, axes in zip(operands, kind.tables, strict=True)]
     blank = jnp.zeros([1] * len(sizes), epsilon.dtype)
     if cost is not None and kind.summed is None:
         kernel = log_kernel(cost.matrix(epsilon), epsilon)
-        tables.append((_spread(kernel, kind.cost_axes, sizes), kind.cost_axes))
+        tables.append((spread(kernel, kind.cost_axes, sizes), kind.cost_axes))
     elif cost is not None:
         values, batch = vectors(kind, operands, epsilon.dtype)
         product = multiply(values, kind.is_transposed)

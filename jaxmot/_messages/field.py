@@ -9,8 +9,9 @@ keeps its whole part apart, in a last entry, where sums are exact.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,31 +20,52 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core.arrays import any_member
-from .._core.logdomain import finite_or, log_kernel, peak
+from .._core.arrays import join_vectors
+from .._core.logdomain import log_kernel, peak
 from .._costs.base import AbstractCost, Scalar
+from .._costs.kernel import AbstractKernel
 from .._graph.graph import Graph
 from .._graph.instructions import Contract, Draw, Program, Update
 from .._graph.programs import Programs, programs
 from .._problem.groups import Group
 from .contract import contract, draw, vectors
+from .linear import Scaled, as_logarithms, contract_linearly
 from .machine import Stacked, linearised, run, total
-from .products import Kernels, pays
+from .products import Kernels, Tier
 
 T = TypeVar("T")
 Flat = Float[Array, "entries"]
 
 _LONG_GRAPH = 12
-_LONG_VECTOR = 2**16
+
+
+def has_levels(graph: Graph, dtype: np.dtype) -> bool:
+    return dtype == np.float32 and len(graph.names) > _LONG_GRAPH
+
+
+def split(graph: Graph, z: Any) -> list[Stacked]:
+    """The scalings by group."""
+    parts, start = [], 0
+    for count, size in graph.extents:
+        parts.append(z[start : (start := start + count * size)].reshape(count, size))
+    return parts
+
+
+class LinearTables(NamedTuple):
+    """What the linear tier keeps in scaled form."""
+
+    inputs: list[Stacked]  # in place of `Field.tables`
+    operators: dict[int, Group[Scaled]]  # by group, the rows that the sweep adds as tables
 
 
 class Field(eqx.Module):
     graph: Graph = eqx.field(static=True)
     costs: tuple[Group[AbstractCost], ...]
     epsilon: Scalar
-    # Only the iteration has these.
+    # Only a prepared field has these.
     tables: list[Stacked] | None = None
     kernels: Kernels = eqx.field(default_factory=Kernels)
+    linear: LinearTables | None = None
 
     @property
     def programs(self) -> Programs:
@@ -51,35 +73,24 @@ class Field(eqx.Module):
 
     @property
     def has_levels(self) -> bool:
-        return self.epsilon.dtype == np.float32 and len(self.graph.names) > _LONG_GRAPH
+        return has_levels(self.graph, self.epsilon.dtype)
 
     def split(self, z: Flat) -> list[Stacked]:
-        parts, start = [], 0
-        for count, size in self.graph.extents:
-            parts.append(z[start : start + count * size].reshape(count, size))
-            start += count * size
-        return parts
+        return split(self.graph, z)
 
     def join(self, parts: Sequence[Stacked], level: ArrayLike = 0) -> Flat:
-        pieces = [*(x.ravel() for x in parts), jnp.full(1, level, parts[0].dtype)]
-        if sum(x.size for x in pieces) <= _LONG_VECTOR:
-            return jnp.concatenate(pieces)
-        # XLA joins rows by plain copies, but vectors in a fused loop that does not vectorise.
-        return jnp.concatenate([x[None] for x in pieces], 1)[0]
+        return join_vectors([*(x.reshape(-1) for x in parts), jnp.full(1, level, parts[0].dtype)])
 
-    def cavities(self, z: Flat, side: ArrayLike = 0, *, reversible: bool = True) -> list[Stacked]:
+    def cavities(self, z: Flat, *, reversible: bool = True) -> list[Stacked]:
         """Each block's log-marginal without its own scaling."""
-        outputs = self.run(
-            self.programs, self.programs.cavities, z, side=side, reversible=reversible
-        )
+        outputs = self.run(self.programs, self.programs.cavities, z, reversible=reversible)
         return [self.absolute(x, own) for x, own in zip(outputs, self._scalings(z), strict=True)]
 
     def linearised(self, z: Flat) -> tuple[list[Stacked], Callable[[Flat], list[Stacked]]]:
-        """The cavities of a settled field, and their derivative in `z` for many directions."""
+        """The cavities, and their derivative in `z` for many directions."""
         if not self.programs.cavities.is_rolled:
             return jax.linearize(self.cavities, z)
-        scalings = self._scalings(z)
-        tables = self._tables(self.programs) if self.tables is None else self.tables
+        scalings, tables = self._scalings(z), self.inputs(self.programs)
         inputs = [*scalings, *tables]
         outputs, derivative = linearised(self.programs.cavities, inputs, self.evaluate, self._push)
 
@@ -101,12 +112,45 @@ class Field(eqx.Module):
         return kernels.row(row).tangent(values, directions, result, kind.is_transposed).ravel()
 
     def sweep(
-        self, z: Flat, update: Callable[[int, Any, Array], Array], *, reversible: bool = False
+        self,
+        z: Flat,
+        update: Callable[[int, Any, Array], Array],
+        frozen: Bool[Array, ""] | None = None,
+        side: ArrayLike = 0,
+        *,
+        reversible: bool = False,
     ) -> tuple[Flat, list[Stacked]]:
-        """Apply `update(group, row, cavity)` to each block in turn. Also returns the cavities."""
-        outputs = self.run(
-            self.programs, self.programs.sweep, z, update=update, reversible=reversible
-        )
+        """Apply `update(group, row, cavity)` to each block in turn. Also returns the cavities.
+
+        A `frozen` sweep changes nothing, so its cavities are those of `z`. `side` asks the kernels
+        for a lower or an upper bound.
+        """
+
+        def updated(kind: Update, row: Any, cavity: Array, old: Array) -> Array:
+            if self.has_levels:
+                anchor = self.programs.anchor
+                leads = anchor is not None and anchor.group == kind.group and row == anchor.row
+                level = jnp.where(leads, -cavity[-1:], 0)
+                new = update(kind.group, row, self.absolute(cavity, level))
+                new = jnp.concatenate([new, level])
+            else:
+                new = update(kind.group, row, cavity)
+            return new if frozen is None else lax.select(frozen, old, new)
+
+        def outputs_of(field: Field) -> list[Stacked]:
+            def evaluate(kind: Any, operands: list[Array], row: Any) -> Array:
+                if isinstance(kind, Update):
+                    return updated(kind, row, *operands)
+                return field.evaluate(kind, operands, row, side)
+
+            program, tables = self.programs.sweep, self.inputs(self.programs)
+            if field.kernels.tiers == (Tier.LINEAR,):
+                assert self.programs.linear_sweep is not None and self.linear is not None
+                program, tables = self.programs.linear_sweep, self.linear.inputs
+            return run(program, [*self._scalings(z), *tables], evaluate, reversible=reversible)
+
+        # A choice around each product would keep it from fusing with its neighbours.
+        outputs = self.settled(outputs_of, Tier.LINEAR)
         scalings, cavities = outputs[: len(outputs) // 2], outputs[len(outputs) // 2 :]
         if not self.has_levels:
             return self.join(scalings), cavities
@@ -125,57 +169,47 @@ class Field(eqx.Module):
         return register[..., :-1] + level
 
     def register(self, values: Array) -> Array:
-        return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, int(self.has_levels))])
+        return (
+            jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)]) if self.has_levels else values
+        )
 
     def run(
-        self,
-        programs: Programs,
-        program: Program,
-        z: Flat,
-        *more: Array,
-        side: ArrayLike = 0,
-        update: Callable[[int, Any, Array], Array] | None = None,
-        reversible: bool = True,
+        self, programs: Programs, program: Program, z: Flat, *more: Array, reversible: bool = True
     ) -> list[Stacked]:
-        if self.kernels.exact is not None:
-            # A choice around each product would keep it from fusing with its neighbours.
-            keywords = {"side": side, "update": update, "reversible": reversible}
-            return self.settled(lambda field: field.run(programs, program, z, *more, **keywords))
-
-        def evaluate(kind: Any, operands: list[Array], row: Any) -> Array:
-            if not isinstance(kind, Update):
-                return self.evaluate(kind, operands, row, side)
-            assert update is not None
-            (cavity,) = operands
-            if not self.has_levels:
-                return update(kind.group, row, cavity)
-            anchor = self.programs.anchor
-            leads = anchor is not None and anchor.group == kind.group and row == anchor.row
-            level = jnp.where(leads, -cavity[-1:], 0)
-            scaling = update(kind.group, row, self.absolute(cavity, level))
-            return jnp.concatenate([scaling, level])
-
-        tables = self._tables(programs) if self.tables is None else self.tables
-        return run(program, [*self._scalings(z), *tables, *more], evaluate, reversible=reversible)
+        """Run a program that updates nothing. The field must be settled."""
+        inputs = [*self._scalings(z), *self.inputs(programs), *more]
+        return run(program, inputs, self.evaluate, reversible=reversible)
 
     def evaluate(
         self, kind: Contract | Draw, operands: list[Array], row: Any, side: ArrayLike = 0
     ) -> Array:
+        cost = None if kind.cost is None else self.costs[kind.cost].row(row)
+        kernels = None if kind.cost is None else self.kernels.groups.get(kind.cost)
+        kernel = None if kernels is None else kernels.row(row)
+
         def multiply(values: Array, transpose: bool) -> Array:
-            bound = jnp.asarray(side, values.dtype)
-            return self.kernels.choose(
-                self.costs,
-                kind.cost or 0,
-                lambda costs: costs.row(row).log_apply(values, self.epsilon, transpose),
-                lambda kernels: kernels.row(row).log_apply(values, transpose, bound),
-            )
+            if kernel is not None:
+                return kernel.log_apply(values, transpose, jnp.asarray(side, values.dtype))
+            assert cost is not None
+            return cost.log_apply(values, self.epsilon, transpose)
+
+        if isinstance(kind, Contract) and kind.is_linear:
+            bound = jnp.asarray(side, self.epsilon.dtype)
+            if kind.summed is None:
+                return contract_linearly(kind, operands, bound, self._scaled_cost(kind, row))
+            if isinstance(kernel, AbstractKernel) and kernel._multiplies(
+                math.prod(kind.sizes[:-2])
+            ):
+                return contract_linearly(kind, operands, bound, kernel)
+            result = contract(kind, as_logarithms(kind, operands), self.epsilon, cost, multiply)
+            shape = [kind.sizes[axis] for axis in kind.keep]
+            return Scaled.of(result.reshape(shape)).register() if kind.stays_scaled else result
 
         levels = []
         if self.has_levels:
             count = len(kind.tables)
             levels = [x[-1:] for x in operands[:count]]
             operands = [x[:-1] for x in operands[:count]] + operands[count:]
-        cost = None if kind.cost is None else self.costs[kind.cost].row(row)
         if isinstance(kind, Draw):
             return draw(kind, operands, self.epsilon, cost)
         result = contract(kind, operands, self.epsilon, cost, multiply)
@@ -184,6 +218,12 @@ class Field(eqx.Module):
         level = jnp.round(peak(result, 0))
         return jnp.concatenate([result - level, total([level, *levels])])
 
+    def _scaled_cost(self, kind: Contract, row: Any) -> Scaled | None:
+        if kind.cost is None or self.linear is None:
+            return None
+        earlier = np.array(self.programs.linear_operators[kind.cost], np.int32) < row
+        return self.linear.operators[kind.cost].row(earlier.sum(dtype=np.int32))
+
     def _scalings(self, z: Flat) -> list[Stacked]:
         scalings = [self.register(x) for x in self.split(z)]
         if self.has_levels and (anchor := self.programs.anchor) is not None:
@@ -191,62 +231,23 @@ class Field(eqx.Module):
             scalings[anchor.group] = scalings[anchor.group].at[anchor.row, -1].set(level)
         return scalings
 
-    def _tables(self, programs: Programs) -> list[Stacked]:
+    def inputs(self, programs: Programs) -> list[Stacked]:
+        """The costs that programs take as tables."""
+        if self.tables is not None:
+            return self.tables
+        return self.tabulated(programs, lambda table: self.register(table.ravel()))
+
+    def tabulated(self, programs: Programs, form: Callable[[Array], Array]) -> list[Stacked]:
         def table(cost: AbstractCost, axes: tuple[int, ...]) -> Array:
-            values = cost.matrix(self.epsilon).transpose(axes)
-            return self.register(log_kernel(values, self.epsilon).ravel())
+            return form(log_kernel(cost.matrix(self.epsilon).transpose(axes), self.epsilon))
 
         return [
             self.costs[group].subset(rows).map(functools.partial(table, axes=axes))
             for (group, axes), rows in programs.tables.items()
         ]
 
-    def prepared(self, z: Flat, guided: Bool[Array, ""], exact: Bool[Array, ""]) -> "Field":
-        """This field, set up for many products near `z`, or near zero unless `guided`."""
-        field = dataclasses.replace(self, tables=self._tables(self.programs))
-        groups = [
-            g for g, terms in self.programs.product_sizes.items() if pays(self.costs[g], terms)
-        ]
-        absorbing = tuple(
-            g for g in groups if self.costs[g].outline.uses_guide and self.programs.can_absorb(g)
+    def settled(self, fn: Callable[["Field"], T], least: Tier = Tier.KERNEL) -> T:
+        """`fn(field)`, with the tier chosen once, outside. Only a sweep has a linear form."""
+        return self.kernels.settled(
+            self.costs, lambda kernels: fn(dataclasses.replace(self, kernels=kernels)), least
         )
-        guides = {}
-        if absorbing:
-            shapes = {g: (self.costs[g].count, self.costs[g].outline._sizes[1]) for g in absorbing}
-            guides = lax.cond(
-                any_member(guided),
-                lambda: field._guides(absorbing, z),
-                lambda: {g: jnp.zeros(shape, z.dtype) for g, shape in shapes.items()},
-            )
-        kernels = Kernels.of(self.costs, {g: guides.get(g) for g in groups}, self.epsilon, exact)
-        return dataclasses.replace(field, kernels=kernels)
-
-    def _guides(self, groups: tuple[int, ...], z: Flat) -> dict[int, Stacked]:
-        """A typical input to each cost on its second node."""
-
-        def reflect(cost: AbstractCost, values: Array) -> Array:
-            return -finite_or(cost.log_apply(values[None], self.epsilon, True)[0], jnp.inf)
-
-        program, labels = self.programs.guides(groups)
-        found: dict[int, list[tuple[list[int], Stacked]]] = {group: [] for group in groups}
-        outputs = self.run(self.programs, program, z, reversible=False)
-        for (group, axis, rows), values in zip(labels, outputs, strict=True):
-            values = values[:, :-1] if self.has_levels else values
-            if axis == 0:
-                values = self.costs[group].subset(rows).map(reflect, values)
-            found[group].append((rows, values - peak(values, 1)))
-        order = {g: np.argsort([row for rows, _ in found[g] for row in rows]) for g in groups}
-        return {g: jnp.concatenate([x for _, x in found[g]])[order[g]] for g in groups}
-
-    def settled(self, fn: Callable[["Field"], T]) -> T:
-        return self.kernels.settled(self.costs, lambda k: fn(dataclasses.replace(self, kernels=k)))
-
-    def summed(self, fn: Callable[[AbstractCost], Scalar]) -> Scalar:
-        """The sum of `fn` over the uses of all costs."""
-        return self.by_use([group.map(fn) for group in self.costs]).sum()
-
-    def by_use(self, values: Sequence[Float[Array, "members"]]) -> Float[Array, "costs"]:
-        """From a number for each member of each group to one for each cost of the graph."""
-        starts = np.cumsum([0, *(group.count for group in self.costs)])
-        places = np.array([starts[group] + row for _, group, row in self.graph.costs], np.int32)
-        return jnp.concatenate([jnp.zeros(0, self.epsilon.dtype), *values])[places]

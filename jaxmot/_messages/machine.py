@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import take
+from .._core.loop import scan, switch
 from .._graph.instructions import Program
 
 # Computes one instruction from its kind, its operands and its row.
@@ -156,7 +157,7 @@ def _scan(
                 result = evaluator(entry)(kind, _operands(layout, kind, read), row)
                 return {**blanks, layout.kinds[kind][1]: result}
 
-            return lax.switch(number, [functools.partial(branch, kind) for kind in layout.kinds])
+            return switch(number, [functools.partial(branch, kind) for kind in layout.kinds])
 
         read = functools.partial(_read, banks, entry)
         blanks = {
@@ -183,7 +184,7 @@ def _scan(
         }
         return {**banks, **written}, None
 
-    return lax.scan(step, banks, layout.table)[0]
+    return scan(step, banks, layout.table)[0]
 
 
 def _outputs(program: Program, banks: Banks) -> list[Stacked]:

@@ -1,66 +1,91 @@
 """Products with the costs: exact, or through kernels prepared for the iteration."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import enum
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 import equinox as eqx
-from jax import lax
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Int
 
 from .._core.arrays import any_member
+from .._core.loop import switch
 from .._costs.base import AbstractCost, Scalar
 from .._costs.kernel import AbstractLogKernel
 from .._problem.groups import Group
 
 T = TypeVar("T")
+Costs = tuple[Group[AbstractCost], ...]
 
 # Up to this many terms, a product is as fast in the log domain, and one path compiles faster.
 _SMALL_PRODUCT = 2048
 
 
+class Tier(enum.IntEnum):
+    """How products are taken. A solve moves on to the next when underflow could hide mass."""
+
+    LINEAR = 0  # through kernels, with large messages in scaled form
+    KERNEL = 1  # through kernels, with messages in the log domain
+    EXACT = 2  # by `log_apply`
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """The tiers to compile, and the one to run if there are several."""
+
+    tiers: tuple[Tier, ...]
+    tier: Int[Array, ""] | None = None
+
+
 def pays(costs: Group[AbstractCost], terms: int) -> bool:
     """Whether products of this size should go through a kernel."""
-    return terms > _SMALL_PRODUCT or not costs.outline._has_exact_path
+    cost = costs.outline
+    return cost._overrides("fast_kernel") and (terms > _SMALL_PRODUCT or not cost._has_exact_path)
+
+
+def tiers_of(costs: Costs, groups: Iterable[int]) -> tuple[Tier, ...]:
+    """The tiers in the log domain that differ, if these groups get kernels."""
+    exact = [costs[group].outline._has_exact_path for group in groups]
+    return (Tier.KERNEL,) * bool(exact) + (Tier.EXACT,) * (any(exact) or not exact)
 
 
 class Kernels(eqx.Module):
-    """By group of costs. `exact` turns to the exact products, where a cost has them."""
+    """By group of costs. With one tier they are *settled*, and else `index` picks among `tiers`."""
 
     groups: dict[int, Group[AbstractLogKernel]] = eqx.field(default_factory=dict)
-    exact: Bool[Array, ""] | None = None
+    index: Int[Array, ""] | None = None
+    tiers: tuple[Tier, ...] = eqx.field(static=True, default=(Tier.EXACT,))
 
     @staticmethod
     def of(
-        costs: tuple[Group[AbstractCost], ...],
-        guides: Mapping[int, Array | None],
-        epsilon: Scalar,
-        exact: Bool[Array, ""],
+        costs: Costs, guides: Mapping[int, Array | None], epsilon: Scalar, choice: Choice
     ) -> "Kernels":
         made = {
             group: costs[group].transform(lambda cost, x: cost.fast_kernel(epsilon, x), guide)
             for group, guide in guides.items()
         }
         found = {group: kernel for group, kernel in made.items() if kernel.members is not None}
-        return Kernels(found, any_member(exact))
+        if len(choice.tiers) == 1:
+            return Kernels(found)._at(costs, choice.tiers[0])
+        # A batch takes one branch, which is that of its hardest member.
+        passed = [
+            any_member(choice.tier > int(tier)).astype(np.int32) for tier in choice.tiers[:-1]
+        ]
+        return Kernels(found, sum(passed[1:], passed[0]), choice.tiers)
 
-    def choose(
-        self,
-        costs: tuple[Group[AbstractCost], ...],
-        group: int,
-        slow: Callable[[Group[AbstractCost]], T],
-        fast: Callable[[Group[AbstractLogKernel]], T],
-    ) -> T:
-        if group not in self.groups:
-            return slow(costs[group])
-        if self.exact is None or not costs[group].outline._has_exact_path:
-            return fast(self.groups[group])
-        return lax.cond(self.exact, lambda: slow(costs[group]), lambda: fast(self.groups[group]))
+    def _at(self, costs: Costs, tier: Tier) -> "Kernels":
+        kept = {
+            group: kernel
+            for group, kernel in self.groups.items()
+            if tier < Tier.EXACT or not costs[group].outline._has_exact_path
+        }
+        return Kernels(kept, None, (tier,))
 
-    def settled(self, costs: tuple[Group[AbstractCost], ...], fn: Callable[["Kernels"], T]) -> T:
-        """`fn(kernels)`, with the choice between kernels and exact products made once, outside."""
-        kept = {g: k for g, k in self.groups.items() if not costs[g].outline._has_exact_path}
-        fast = dataclasses.replace(self, exact=None)
-        if self.exact is None or len(kept) == len(self.groups):
-            return fn(fast)
-        return lax.cond(self.exact, lambda: fn(Kernels(kept)), lambda: fn(fast))
+    def settled(self, costs: Costs, fn: Callable[["Kernels"], T], least: Tier = Tier.LINEAR) -> T:
+        """`fn(kernels)`, with the tier chosen once, outside. Lower tiers count as `least`."""
+        tiers = list(dict.fromkeys(max(tier, least) for tier in self.tiers))
+        branches = [lambda tier=tier: fn(self._at(costs, tier)) for tier in tiers]
+        if self.index is None or len(tiers) == 1:
+            return branches[0]()
+        return switch(self.index - (len(self.tiers) - len(tiers)), branches)

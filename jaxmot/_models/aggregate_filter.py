@@ -9,11 +9,13 @@ from jaxtyping import Array
 
 from .._core.arrays import is_traced, on_host
 from .._core.inputs import as_array
+from .._core.labels import axes_of, labelled
 from .._core.logdomain import safe_log
 from .._core.status import require
 from .._costs.base import AbstractCost
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
+from .._problem.alignment import LabelledCosts
 from .._problem.layout import rows
 from .._problem.problem import Problem
 from .._solve.solve import solve
@@ -80,7 +82,9 @@ def aggregate_filter(
         penalties[0] = [*penalties.get(0, []), *listed(initial)]
     elif initial is not None:
         costs[0] = _as_cost(initial, "initial", None)
-    solution = solve(Problem(costs, penalties, 1), **solve_options(options))
+    # The states have the order of the transition's rows at all times.
+    known = dict.fromkeys(range(times), (axes_of(transition) or (None,))[0])
+    solution = solve(Problem(LabelledCosts(costs, known), penalties, 1), **solve_options(options))
     return Population(solution, points_of(transition), times)
 
 
@@ -88,6 +92,7 @@ def _observations(counts: Any, observed: Any) -> list[list[Any]]:
     """The penalties at each time, of which an unobserved one has none."""
     if observed is None:
         return [listed(found) for found in each_measure(counts, "counts")]
+    given = counts
     if not isinstance(counts, list | tuple | AbstractPenalty):
         counts = as_array(counts, "counts")
     found = each_measure(counts, "counts")
@@ -100,12 +105,12 @@ def _observations(counts: Any, observed: Any) -> list[list[Any]]:
     if isinstance(counts, jax.Array):
         # Rows that are ignored may hold NaN, so they stay out of the problem altogether.
         with jax.ensure_compile_time_eval():
-            kept = iter(rows(Fixed(counts[mask])))
+            kept = iter(rows(Fixed(labelled(counts[mask], given))))
         return [[next(kept)] if flag else [] for flag in mask]
     return [listed(x) if flag else [] for x, flag in zip(found, mask, strict=True)]
 
 
-def _as_cost(probabilities: Any, name: str, ranks: tuple[int, ...] | None) -> AbstractCost | Array:
+def _as_cost(probabilities: Any, name: str, ranks: tuple[int, ...] | None) -> Any:
     """`-log` of conditional probabilities, or of one distribution if there are no `ranks`."""
     if isinstance(probabilities, AbstractCost):
         return probabilities
@@ -121,7 +126,7 @@ def _as_cost(probabilities: Any, name: str, ranks: tuple[int, ...] | None) -> Ab
     what = f"Each row of {name}" if ranks else name
     require([(valid, f"{what} must hold probabilities that sum to 1. Normalise or transpose it.")])
     with jax.ensure_compile_time_eval():
-        return _surprise(array, valid)
+        return labelled(_surprise(array, valid), probabilities)
 
 
 @jax.jit

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import cast, common_dtype, is_traced, on_host
-from .._core.inputs import as_array, as_scalar
+from .._core.inputs import as_array, as_cost_array, as_scalar, in_order_of
+from .._core.labels import axes_of, labelled
 from .._core.logdomain import scale_cost
 from .._core.status import holds, non_negative, report, require
 from .._costs.base import AbstractCost, Scalar
@@ -121,6 +122,7 @@ def barycenter(
         )
     penalties = dict(enumerate(each_measure(measures, "measures")))
     count, edges = len(penalties), [(CENTRE, j) for j in penalties]
+    weights = in_order_of(measures, weights, "weights")
     costs, given = each_cost(cost, count), as_weights(weights, count, "measure")
     if given is not None:
         require(weight_conditions(on_host(given)))
@@ -211,7 +213,7 @@ def _scaled(costs: list[Any], weights: Array | None, default: float) -> list[Any
     def scale(cost: Any, weight: Any) -> Any:
         if isinstance(cost, AbstractCost):
             return cost._scaled(weight)
-        return scale_cost(as_array(cost, "cost"), weight)
+        return labelled(scale_cost(as_cost_array(cost, "cost"), weight), cost)
 
     first = costs[0]
     shared = all(cost is first for cost in costs)
@@ -219,7 +221,7 @@ def _scaled(costs: list[Any], weights: Array | None, default: float) -> list[Any
         if weights is None and shared:
             return [scale(first, as_array(default))] * len(costs)
         factors = jnp.full(len(costs), default) if weights is None else weights
-        if shared:
+        if shared and axes_of(first) is None:
             return rows(jax.vmap(lambda weight: scale(first, weight))(factors))
         if isinstance(first, Row):
             return rows(jax.vmap(scale)(first.stack, factors))

@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._core.inputs import as_array
+from .._core.inputs import as_image
 from .._core.logdomain import map_blocks
+from .._core.loop import fori_loop
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, squared_distances
 from .._solve.solution import Solution
@@ -49,7 +50,8 @@ def colour_transfer(
     in which blocked mass counts as staying in place (Cang et al., 2022, equation 5.3).
 
     Args:
-        source: An image with its channels on the last axis: floats in [0, 1], or `uint8`.
+        source: An image with its channels on the last axis: floats in [0, 1], or integers of
+            8 bits, or a PIL image.
         target: An image of any size with as many channels.
         epsilon: The weight of the entropy, beside squared distances between colours.
         cutoff: The largest allowed squared distance, or `None` for no limit.
@@ -65,7 +67,7 @@ def colour_transfer(
     image = jm.colour_transfer(source, target / 2, epsilon=0.01, cutoff=0.1, colours=8).image
     ```
     """
-    source, target = _as_image(source, "source"), _as_image(target, "target")
+    source, target = as_image(source, "source"), as_image(target, "target")
     if source.shape[-1] != target.shape[-1]:
         raise ValueError(
             f"source has {source.shape[-1]} channels and target has {target.shape[-1]}. "
@@ -80,16 +82,6 @@ def colour_transfer(
     moved = solution.marginal(0).astype(x.dtype) / jnp.where(a > 0, a, 1)
     shifts = (moved[:, None] * (arrival - x))[labels].reshape(source.shape)
     return ColourTransfer(image=source + shifts, solution=solution)
-
-
-def _as_image(image: Any, name: str) -> Array:
-    dtype = getattr(image, "dtype", None)
-    array = as_array(image, name)
-    if array.ndim < 2 or not array.size:
-        raise ValueError(f"{name} has shape {array.shape}. Pass an image (..., channels).")
-    if dtype is not None and np.dtype(dtype) in (np.uint8, np.uint16):
-        return array / np.iinfo(dtype).max
-    return array
 
 
 @jax.jit(static_argnums=1)
@@ -109,7 +101,7 @@ def _palette(pixels: Points, count: int) -> tuple[Points, Float[Array, "count"],
     def improve(_: int, centres: Points) -> Points:
         return means(sample, nearest(sample, centres), centres)[0]
 
-    centres = lax.fori_loop(0, 10, improve, sample[:count])
+    centres = fori_loop(0, 10, improve, sample[:count])
     labels = nearest(lax.stop_gradient(pixels), centres)
     centres, sizes = means(pixels, labels, centres)
     return centres, sizes / len(pixels), labels

@@ -95,7 +95,7 @@ def divergence(
             problem = Problem({(0, 1): between, **_references(problem)}, problem.penalties, epsilon)
         earlier = None if init is None else init.solutions[k]
         solver, request = checked_request(problem, init=earlier, **options)
-        solutions.append(solver._solve(problem, request))
+        solutions.append(solver._job(problem, request).solve())
     result = Divergence(tuple(solutions))
     return report(result, result.status, result.error, throw=throw, tol=options.get("tol"))
 

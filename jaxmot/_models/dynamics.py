@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from .._core.arrays import cast, common_dtype, dot, is_traced, on_host
-from .._core.functions import Function
+from .._core.functions import Function, lifted
 from .._core.inputs import as_array, as_scalar
 from .._core.status import finite, positive, require
 from .._costs.base import AbstractCost, Scalar
@@ -101,7 +101,7 @@ def step_cost(
         if not callable(drift):
             drift = Partial(dot if drift.ndim == 2 else _constant, drift)
         control = control if callable(control) else Partial(_constant, control)
-        system = Function(drift).hoisted(point), Function(control).hoisted(point)
+        system = lifted((Function.of(drift).snapshot(point), Function.of(control).snapshot(point)))
         values = least_energies(system, points, dt, degree, substeps)
         if not is_traced(values) and (missed := int(np.isposinf(values).sum())):
             warnings.warn(

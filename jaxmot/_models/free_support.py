@@ -1,6 +1,5 @@
 """Barycenters whose points move."""
 
-import dataclasses
 from functools import partial
 from typing import Any
 
@@ -12,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import cast, common_dtype, dot, on_host, stack
-from .._core.cg import checked, conjugate_gradients
-from .._core.implicit import implicit, partial_jvp, stationary
-from .._core.inputs import as_array
+from .._core.implicit import stationary, stationary_point
+from .._core.inputs import as_array, in_order_of
+from .._core.labels import axes_of
 from .._core.lbfgs import Vector, minimise
 from .._core.options import Options, default_tol, make_options
 from .._core.result import AbstractOutcome
@@ -25,8 +24,9 @@ from .._costs.points import Points, as_points
 from .._pairwise.system import weight_conditions
 from .._penalties.closed_form import Fixed
 from .._problem.problem import Problem
-from .._solve.solution import Solution
-from .._solve.solve import solve
+from .._solve.driver import State
+from .._solve.solve import checked_request
+from .._solve.solvers import Job
 from .inputs import as_weights
 
 
@@ -84,10 +84,16 @@ def free_support_barycenter(
     assert abs(result.points.mean() - 2) < 1e-2
     ```
     """
-    clouds = [as_array(cloud, "a cloud") for cloud in clouds]
-    if not clouds or (masses is not None and len(masses) != len(clouds)):
+    given = list(clouds)
+    if not given or (masses is not None and len(masses) != len(given)):
         raise ValueError("Give at least one cloud, and if masses are given, one vector for each.")
-    clouds = [as_points(x, clouds[0], "free_support_barycenter")[0] for x in clouds]
+    if masses is not None:
+        masses = [
+            in_order_of(*pair, "A vector of masses") for pair in zip(given, masses, strict=True)
+        ]
+    clouds = [as_points(given[0], x, "free_support_barycenter")[1] for x in given]
+    if axes_of(support) is not None:
+        support = as_points(given[0], support, "free_support_barycenter")[1]
     start = _first_points(clouds, support if init is None else init.points)
     weights = as_weights(weights, len(clouds), "cloud")
     weights = as_array(np.ones(len(clouds), int)) / len(clouds) if weights is None else weights
@@ -128,18 +134,24 @@ class _Loss(eqx.Module):
     def points(self, change: Vector) -> Points:
         return self.origin + self.unit * change.reshape(self.origin.shape)
 
-    def __call__(self, change: Vector, earlier: Solution | None) -> tuple[Scalar, tuple]:
-        def one(cloud: Points, mass: Array, init: Solution | None) -> tuple[Scalar, Solution]:
-            own = jnp.full(len(self.origin), mass.sum() / len(self.origin))
-            cost = {(0, 1): PointCloud(self.points(change), cloud)}
-            problem = Problem(cost, {0: Fixed(own), 1: Fixed(mass)}, self.epsilon)
-            init = None if init is None else dataclasses.replace(init, problem=problem)
-            solution = solve(problem, tol=self.tol, init=init, **dict(self.options))
-            return solution.objective, dataclasses.replace(solution, problem=None)
+    def _job(self, change: Vector, cloud: Points, mass: Array) -> Job:
+        own = jnp.full(len(self.origin), mass.sum() / len(self.origin))
+        cost = {(0, 1): PointCloud(self.points(change), cloud)}
+        problem = Problem(cost, {0: Fixed(own), 1: Fixed(mass)}, self.epsilon)
+        solver, request = checked_request(problem, tol=self.tol, **dict(self.options))
+        return solver._job(problem, request)
 
-        values, solutions = jax.vmap(one)(self.clouds, self.masses, earlier)
-        solutions = lax.stop_gradient(solutions)
-        return dot(self.weights, values), (worst_status(solutions.status), solutions)
+    def cold(self, change: Vector) -> State:
+        return jax.vmap(lambda *cloud: self._job(change, *cloud).start)(self.clouds, self.masses)
+
+    def __call__(self, change: Vector, earlier: State) -> tuple[Scalar, tuple]:
+        def one(cloud: Points, mass: Array, start: State) -> tuple[Scalar, State]:
+            job = self._job(change, cloud, mass)
+            state = job.advanced(start)
+            return job.result(state).objective, lax.stop_gradient(state)
+
+        values, states = jax.vmap(one)(self.clouds, self.masses, earlier)
+        return dot(self.weights, values), (worst_status(states.status), states)
 
 
 @partial(jax.jit, static_argnames="inner")
@@ -162,11 +174,12 @@ def _descend(
     loss = _Loss(clouds, masses, weights, epsilon, *constants, inner)
 
     zero = jnp.zeros(start.size, start.dtype)
-    blank = jax.eval_shape(lambda: loss(zero, None)[1][1])
-    contexts = jax.tree.map(lambda x: jnp.zeros((1, *x.shape), x.dtype), blank)
+    contexts = jax.tree.map(lambda x: x[None], loss.cold(zero))
     valid = holds(weight_conditions(weights))
     found = minimise(lax.stop_gradient(loss), contexts, zero + 1, valid, lax.stop_gradient(options))
-    change = implicit(loss, found.point, found.context, tangent=_tangent)
+    change = stationary_point(
+        loss, found.point, found.context, fn=lambda loss, *x: loss(*x)[0], rtol=usual, is_large=True
+    )
     value = stationary((loss, found.context), change, fn=lambda p, x: p[0](x, p[1])[0])
     # The transports were asked for more than the usual tolerance, which float32 may not give.
     solved = (found.context.error <= usual).all()
@@ -175,19 +188,3 @@ def _descend(
     return FreeSupport(
         *spoil((loss.points(change), value), status), status, found.error, found.steps
     )
-
-
-def _tangent(loss: _Loss, tangents: _Loss, change: Vector, context: Solution) -> Vector:
-    """How the minimum moves: the gradient stays zero."""
-
-    def gradient(loss: _Loss, change: Vector) -> Vector:
-        return jax.grad(lambda x: loss(x, context)[0])(change)
-
-    def invert(hessian: Any, rhs: Vector) -> Vector:
-        usual = default_tol(rhs.dtype)
-        found = conjugate_gradients(hessian, rhs, lambda x: x, rtol=usual, max_steps=1_000)
-        return checked(found, 30 * usual)
-
-    rhs = -partial_jvp(lambda p: gradient(p, change), loss, tangents)
-    hessian = jax.linearize(partial(gradient, loss), change)[1]
-    return lax.custom_linear_solve(hessian, rhs, invert, symmetric=True)

@@ -1,11 +1,15 @@
 """How models read counts, and measures and costs that come one for all, stacked, or in a list."""
 
+import math
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array
 
-from .._core.inputs import as_array
+from .._core.arrays import is_traced, on_host
+from .._core.inputs import as_array, as_cost_array
+from .._core.labels import axes_of, labelled
+from .._core.status import warn
 from .._costs.base import AbstractCost
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
@@ -33,7 +37,7 @@ def each_measure(measures: Any, name: str) -> list[Any]:
     elif not isinstance(measures, AbstractPenalty):
         stacked = as_array(measures, name)
         if stacked.ndim >= 2 and len(stacked):
-            return rows(Fixed(stacked))
+            return rows(Fixed(labelled(stacked, measures)))
     raise ValueError(
         f"{name} must hold at least one measure: an array with one row per measure, or a list of "
         "arrays and penalties."
@@ -47,8 +51,8 @@ def each_cost(cost: Any, count: int, name: str = "cost") -> list[Any]:
     if isinstance(cost, list | tuple) and any(map(is_pairwise, cost)):
         result = list(cost)
     else:
-        array = as_array(cost, name)
-        result = rows(array) if array.ndim == 3 else [array] * count
+        array = as_cost_array(cost, name)
+        result = rows(array) if array.ndim == 3 else [labelled(array, cost)] * count
     if len(result) != count:
         raise ValueError(
             f"{name} has {len(result)} members for {count} edges. Give one, or {count}."
@@ -72,13 +76,34 @@ def self_costs(cost: Any, keyword: str) -> tuple[Any, Any]:
             return found
         sizes = cost._sizes
     else:
-        sizes = cost.stack.shape[1:] if isinstance(cost, Row) else as_array(cost, "cost").shape
+        sizes = cost.stack.shape[1:] if isinstance(cost, Row) else as_cost_array(cost, "cost").shape
     if sizes[: len(sizes) // 2] != sizes[len(sizes) // 2 :]:
         raise ValueError(
             f"A cost of shape {sizes} does not tell the cost within a measure. Pass {keyword}, or "
             "use a cost on points, such as PointCloud."
         )
+    _warn_unless_own(cost, keyword)
     return cost, cost
+
+
+def _warn_unless_own(cost: Any, keyword: str) -> None:
+    """Between a set of states and itself, staying in place is the cheapest."""
+    if isinstance(cost, AbstractCost | Row) or is_traced(getattr(cost, "array", cost)):
+        return
+    axes, matrix = axes_of(cost), np.asarray(on_host(as_array(cost, "cost")), float)
+    matrix = matrix.reshape(math.isqrt(matrix.size), -1)
+    if axes is not None and all(x is not None and x.is_named for x in axes):
+        if set(axes[0].labels) == set(axes[-1].labels):  # pyright: ignore[reportOptionalMemberAccess]
+            return
+    slack = 1e-4 * np.abs(matrix[np.isfinite(matrix)]).max(initial=0)
+    if (np.diagonal(matrix) > matrix.min() + slack).any() or not np.allclose(
+        matrix, matrix.T, 0, slack
+    ):
+        warn(
+            "The cost is taken to join a set of states with itself, but it does not look so: it "
+            f"is not symmetric with its least entries on the diagonal. Pass {keyword}, or use a "
+            "cost on points, such as PointCloud."
+        )
 
 
 def is_pairwise(cost: Any) -> bool:

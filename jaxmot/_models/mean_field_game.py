@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._core.inputs import as_array, as_scalar
+from .._core.inputs import as_array, as_cost_array, as_scalar
+from .._core.labels import Order, axes_of, labelled
 from .._costs.base import AbstractCost, Shape
 from .._costs.dense import Dense, as_cost
 from .._costs.per_state import per_state
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
+from .._problem.alignment import LabelledCosts
 from .._problem.problem import Problem
 from .._solve.solve import solve
 from .inputs import as_count, as_penalty, is_pairwise, listed
@@ -77,10 +79,12 @@ def mean_field_game(
     ```
     """
     times = as_count(times, "times", least=2)
-    initial = as_array(initial, "initial")
+    first, initial = initial, as_array(initial, "initial")
     if isinstance(cost, Mapping) or cost is None:
         raise ValueError("cost must be a cost, a list with one per species, or a function of time.")
-    given = _each_once(_members, [cost(t) if callable(cost) else cost for t in range(times - 1)])
+    moves = [cost(t) if callable(cost) else cost for t in range(times - 1)]
+    states = _states(first, moves)
+    given = _each_once(lambda x: _members(x, states), moves)
     shape = max((member.shapes[0] for member in given[0]), key=len)
     if initial.shape != shape and (initial.shape[1:] != shape or not initial.size):
         raise ValueError(
@@ -94,7 +98,7 @@ def mean_field_game(
         (*species, t, t + 1)[-len(step.shapes) :]: step for t, step in enumerate(steps)
     }
 
-    penalties: dict[Any, list[Any]] = {(*species, 0): [Fixed(initial)]}
+    penalties: dict[Any, list[Any]] = {(*species, 0): [Fixed(labelled(initial, first))]}
     for nodes, name, along, at_end in (
         ((), "running", running, terminal),
         (species, "species_running", species_running, species_terminal),
@@ -115,7 +119,13 @@ def mean_field_game(
         {scope if len(scope) > 1 else scope[0]: x for scope, x in terms.items()}
         for terms in (costs, penalties)
     )
-    solution = solve(Problem(costs, penalties, epsilon), **solve_options(options))
+    known = (
+        dict.fromkeys(range(times), states.axes["state"]) if states.axes and len(shape) == 1 else {}
+    )
+    if species and (axes := axes_of(first)) and len(axes) == 2:
+        known[SPECIES] = axes[0]
+    problem = Problem(LabelledCosts(costs, known), penalties, epsilon)
+    solution = solve(problem, **solve_options(options))
     points = next((x for x in map(points_of, given[0]) if x is not None), None)
     return Population(solution, points, times)
 
@@ -127,12 +137,31 @@ def _each_once(convert: Callable[[Any], Any], values: Sequence[Any]) -> list[Any
     return [converted[id(value)] for value in values]
 
 
-def _members(cost: Any) -> list[AbstractCost]:
+def _states(initial: Any, moves: Sequence[Any]) -> Order:
+    """The labels of the states, which must come in one order at all times."""
+    order = Order()
+    for axes in (
+        *(axes_of(x) for move in moves[:1] for x in listed(move)),
+        (axes_of(initial) or ())[-1:],
+    ):
+        order.declare("state", axes[0] if axes else None)
+    return order
+
+
+def _members(cost: Any, states: Order) -> list[AbstractCost]:
     """The step cost of all species, or that of each."""
+
+    def read(cost: Any) -> AbstractCost:
+        if (axes := axes_of(cost)) is not None:
+            cost = states.arranged(
+                as_cost_array(cost, "cost"), axes, ("state", "state"), "The cost"
+            )
+        return as_cost(cost)
+
     members: list[AbstractCost]
     if isinstance(cost, list | tuple) and any(map(is_pairwise, cost)):
-        members = [as_cost(member) for member in cost]
-    elif isinstance(cost := as_cost(cost), Dense) and cost.values.ndim == 3:
+        members = [read(member) for member in cost]
+    elif isinstance(cost := read(cost), Dense) and cost.values.ndim == 3:
         members = [Dense(values) for values in cost.values]
     else:
         members = [cost]
@@ -178,12 +207,13 @@ def _penalties_by_time(value: Any, times: int, name: str) -> dict[int, list[Any]
     return found
 
 
-def _prices(value: Any, densities: Shape, state: Shape) -> jax.Array:
+def _prices(value: Any, densities: Shape, state: Shape) -> Any:
     """A state cost with the shape of the states if all species pay alike, else of the densities."""
     prices = as_array(value, "state_cost")
     try:
         with jax.ensure_compile_time_eval():
-            return jnp.broadcast_to(prices, state if prices.ndim <= len(state) else densities)
+            table = jnp.broadcast_to(prices, state if prices.ndim <= len(state) else densities)
+        return labelled(table, value) if table.shape == prices.shape else table
     except ValueError:
         raise ValueError(
             f"state_cost has shape {prices.shape}, which does not broadcast to the densities' "

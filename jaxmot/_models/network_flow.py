@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core.arrays import cast, common_dtype, is_traced, on_host
 from .._core.inputs import as_array
+from .._core.labels import aligned
 from .._core.status import non_negative, require
 from .._costs.sparse import Sparse
 from .._penalties.closed_form import Box
@@ -115,6 +116,21 @@ def network_flow(
     ```
     """
     horizon = as_count(horizon, "horizon", least=1)
+    named = {
+        "links": (links, ("link", "end")),
+        "origins": (origins, ("commodity",)),
+        "destinations": (destinations, ("commodity",)),
+        "amounts": (amounts, ("commodity",)),
+        "waiting_cost": (waiting_cost, ("commodity",)),
+        "cost": (cost, ("commodity", "link")),
+        "capacity": (capacity, ("time", "link")),
+        "congestion": (congestion, ("link",)),
+        "duration": (duration, ("link",)),
+    }
+    found = aligned(named)
+    links, origins, destinations, amounts, waiting_cost, cost, capacity, congestion, duration = (
+        found
+    )
     links = _integers(links, "links")
     if links.ndim != 2 or links.shape[1] != 2:
         raise ValueError(f"links has shape {links.shape}. Pass pairs of junctions, (links, 2).")

@@ -50,7 +50,7 @@ def round_couplings(solution: Solution) -> dict[Key, Float[Array, "*shape"]]:
 
 def _rounded(solution: Solution, keys: list) -> dict[Key, Array]:
     problem, limit = solution.problem, solution._reader.memory_limit
-    instance = build(pack(problem, limit, junction_tree=False))
+    instance = build(pack(problem, limit, junction_tree=False, rigid=range(len(problem.shapes))))
     flags = [
         group.map(lambda cost: (cost.matrix(instance.field.epsilon) == jnp.inf).any()).any()
         for group in instance.field.costs
@@ -59,7 +59,7 @@ def _rounded(solution: Solution, keys: list) -> dict[Key, Array]:
     tol = float(np.finfo(solution._state.dtype).eps)
     options = {"tol": tol, "max_steps": steps, "init": solution, "memory_limit": limit}
     solver, request = checked_request(problem, **options)
-    solution = solver._solve(problem, request)
+    solution = solver._job(problem, request).solve()
 
     lower, upper = {}, {}
     for scope, group, row in instance.field.graph.blocks:

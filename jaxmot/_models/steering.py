@@ -5,7 +5,6 @@ their coefficients. Sequential quadratic programming minimises that subject to h
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,7 +16,8 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import dot
 from .._core.functions import Function
-from .._core.implicit import implicit, partial_jvp, stationary
+from .._core.implicit import stationary, stationary_point
+from .._core.loop import scan, while_loop
 
 Coefficients = Float[Array, "unknowns"]
 
@@ -51,18 +51,12 @@ class _Task(eqx.Module):
             k3 = rate(x + h / 2 * k2, v[1])
             return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(x + h * k3, v[2])), None
 
-        return lax.scan(step, self.start, controls)[0] - self.end
+        return scan(step, self.start, controls)[0] - self.end
 
 
 def _lagrangian(task: _Task, root: Array) -> Array:
     coefficients, multiplier = root[: -len(task.end)], root[-len(task.end) :]
     return (coefficients**2).sum() / 2 + (multiplier * task.miss(coefficients)).sum()
-
-
-def _tangent(task: _Task, tangents: _Task, root: Array, extra: Any) -> Array:
-    change = partial_jvp(lambda task: jax.grad(_lagrangian, 1)(task, root), task, tangents)
-    # A symmetry makes the optimal control, but not its energy, ambiguous.
-    return -dot(jnp.linalg.pinv(jax.hessian(_lagrangian, 1)(task, root), hermitian=True), change)
 
 
 def _gram_inverse(jacobian: Array) -> Array:
@@ -124,7 +118,7 @@ def _search(task: _Task) -> tuple[Array, Array]:
         return steps + 1, jnp.where(done, c, following), multiplier, done
 
     state = 0, first, jnp.zeros_like(task.end), coasts
-    _, c, multiplier, _ = lax.while_loop(lambda state: ~state[-1], step, state)
+    _, c, multiplier, _ = while_loop(lambda state: ~state[-1], step, state)
     root = jnp.concatenate([c, multiplier])
     found = (jnp.linalg.norm(task.miss(c)) <= 10 * eps**0.5 * size) & jnp.isfinite(root).all()
     failure = jnp.where(jnp.isnan(free), free, jnp.inf)
@@ -144,7 +138,7 @@ def least_energies(
     def energy(start: Array, end: Array) -> Array:
         task = _Task(system, start, end, dt, degree, substeps)
         root, failure = _search(lax.stop_gradient(task))
-        root = implicit(task, root, None, tangent=_tangent)
+        root = stationary_point(task, root, None, fn=lambda *x: _lagrangian(*x[:2]), rtol=None)
         return jnp.where(failure == 0, stationary(task, root, fn=_lagrangian), failure)
 
     return lax.map(jax.checkpoint(lambda x: jax.vmap(energy, (None, 0))(x, points)), points)

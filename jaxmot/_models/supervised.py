@@ -7,22 +7,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import dot
-from .._core.inputs import as_scalar
+from .._core.arrays import dot, frozen, on_host
+from .._core.inputs import as_array, as_scalar
 from .._core.logdomain import finite_or, safe_log
+from .._core.loop import repeat
 from .._core.options import default_tol
 from .._core.status import Status, first_status, has_status, report
 from .._costs.base import AbstractCost, Scalar
 from .._penalties.closed_form import Shortfall
-from .._problem.packing import pack
+from .._problem.packing import Packed
+from .._problem.padding import stacked
 from .._problem.problem import Problem
+from .._solve.driver import State
 from .._solve.instance import build
+from .._solve.job import Request
 from .._solve.solution import Solution, each_member
 from .._solve.solve import checked_request
-from .._solve.solvers import AbstractSolver, Request
+from .._solve.solvers import AbstractSolver
 
 # Each round multiplies gamma by four.
 _ROUNDS = 12
@@ -76,11 +79,11 @@ def supervised(
     price = 1.0 if gamma is None else as_scalar(gamma, "gamma")
     problem = Problem({(0, 1): cost}, {0: Shortfall(a, price), 1: Shortfall(b, price)}, epsilon)
     solver, request = checked_request(problem, **options)
-    if gamma is None:
-        gamma, solution = _search(problem, solver, *request)
-        solution = dataclasses.replace(solution, problem=_priced(problem, gamma))
-    else:
-        solution = solver._solve(problem, request)
+    solution = (
+        _search(problem, solver, request)
+        if gamma is None
+        else solver._job(problem, request).solve()
+    )
     result = Supervised(*(getattr(solution, x.name) for x in dataclasses.fields(solution)))
     return report(result, result.status, result.error, throw=throw, tol=options.get("tol"))
 
@@ -91,65 +94,61 @@ def _priced(problem: Problem, gamma: Scalar) -> Problem:
 
 class _Round(NamedTuple):
     gamma: Scalar
-    solution: Solution  # without its problem
+    state: State
     proven: Bool[Array, ""]
     number: Int[Array, ""]
 
 
-@eqx.filter_jit
-def _search(problem: Problem, solver: AbstractSolver, *keywords: Any) -> tuple[Scalar, Solution]:
-    request = Request(*keywords)
-    frozen = lax.stop_gradient(problem)
-    trial = request._replace(unrolled_steps=None, init=lax.stop_gradient(request.init))
-    instance = build(pack(frozen, request.memory_limit, junction_tree=False))
-    cost, epsilon = instance.field.costs[0].members, instance.field.epsilon
-    a, b = (row for _, upper in instance.blocks.bounds() for row in upper)
-    slack = 4 * jnp.maximum(
-        request.options.tol, jnp.where(request.options.tol > 0, 0, default_tol(epsilon.dtype))
-    )
-
-    def bare(solution: Solution) -> Solution:
-        return dataclasses.replace(solution, problem=None)
+def _search(problem: Problem, solver: AbstractSolver, request: Request) -> Solution:
+    """Raise gamma until a cut proves that no more mass can move."""
+    trial = request._replace(unrolled_steps=None, init=frozen(request.init))
+    first = solver._job(frozen(problem), trial)
+    packed = first.recipe.packed
 
     def attempt(last: _Round) -> _Round:
-        solution = solver._solve(_priced(frozen, 4 * last.gamma), trial)
-        potential, moved = solution.potentials[0].ravel(), solution.marginal()
-        proven = _least_cut(cost, a, b, potential, epsilon) <= moved * (1 + slack)
-        solution = dataclasses.replace(solution, steps=solution.steps + last.solution.steps)
-        return _Round(4 * last.gamma, bare(solution), proven, last.number + 1)
+        gamma = on_host(last.gamma) * last.gamma.dtype.type(4)
+        job = solver._job(_priced(frozen(problem), as_array(gamma)), trial)
+        # A warm start would forgo epsilon-scaling, without which the potentials only drift.
+        state = job.run(job.start)
+        solution = job.solution(state)
+        potential = stacked([on_host(solution.potentials[0])[None]], packed.graph.shapes[0])
+        proven = _is_proven(packed, potential, solution.marginal(), request.options.tol)
+        steps = on_host(state.steps) + on_host(last.state.steps)
+        return _Round(gamma, state._replace(steps=steps), proven, last.number + 1)
 
     def unfinished(last: _Round) -> Array:
-        return (
-            has_status(last.solution.status, Status.CONVERGED)
-            & ~last.proven
-            & (last.number < _ROUNDS)
-        )
+        status, proven = on_host((last.state.status, last.proven))
+        return has_status(status, Status.CONVERGED) & ~proven & (last.number < _ROUNDS)
 
-    # At this price no direct route is too dear, and the entropy holds back no mass.
-    largest = finite_or(safe_log(jnp.concatenate([a, b]).max()))
-    first = jnp.maximum(finite_or(cost._ceiling(epsilon)), 0) + epsilon * (
-        20 + jnp.maximum(largest, 0)
-    )
-    shapes = bare(eqx.filter_eval_shape(solver._solve, _priced(frozen, first), trial))
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    last = lax.while_loop(
-        unfinished, attempt, _Round(first / 4, blank, jnp.array(False), jnp.int32(0))
-    )
-
-    # One more solve, from the optimum, carries the derivatives.
-    priced = _priced(problem, last.gamma)
-    if request.unrolled_steps is not None:
-        solution = solver._solve(priced, request)
-    else:
-        options = dataclasses.replace(request.options, max_steps=np.int32(0))
-        init = dataclasses.replace(last.solution, problem=lax.stop_gradient(priced))
-        solution = solver._solve(priced, request._replace(options=options, init=init))
-        solution = dataclasses.replace(
-            solution, status=init.status, error=init.error, steps=init.steps
-        )
+    blank = first.start._replace(status=np.int32(Status.CONVERGED))
+    start = _Round(_least_gamma(packed) / 4, blank, np.False_, np.int32(0))  # pyright: ignore[reportArgumentType]
+    last = repeat(unfinished, attempt, start)
+    job = solver._job(_priced(problem, as_array(last.gamma)), request)
+    solution = job.solution(last.state) if request.unrolled_steps is None else job.solve()
     unproven = solution.converged & ~last.proven
     status = first_status((unproven, Status.INACCURATE), default=solution.status)
-    return last.gamma, bare(dataclasses.replace(solution, status=status))
+    return dataclasses.replace(solution, status=status, steps=jnp.asarray(solution.steps))
+
+
+def _opened(packed: Packed) -> tuple[AbstractCost, Array, Array]:
+    instance = build(packed)
+    bounds = instance.blocks.bounds()
+    a, b = (bounds[block.group][1][block.row] for block in packed.graph.blocks)
+    return instance.field.costs[0].members, a, b
+
+
+@jax.jit
+def _least_gamma(packed: Packed) -> Scalar:
+    """At this price no direct route is too dear, and the entropy holds back no mass."""
+    (cost, a, b), epsilon = _opened(packed), packed.epsilon
+    largest = jnp.maximum(finite_or(safe_log(jnp.concatenate([a, b]).max())), 0)
+    return jnp.maximum(finite_or(cost._ceiling(epsilon)), 0) + epsilon * (20 + largest)
+
+
+@jax.jit
+def _is_proven(packed: Packed, potential: Array, moved: Scalar, tol: Scalar) -> Bool[Array, ""]:
+    slack = 4 * jnp.where(tol > 0, tol, default_tol(tol.dtype))
+    return _least_cut(*_opened(packed), potential.ravel(), packed.epsilon) <= moved * (1 + slack)
 
 
 def _least_cut(cost: AbstractCost, a: Array, b: Array, potential: Array, epsilon: Scalar) -> Scalar:

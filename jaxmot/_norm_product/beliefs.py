@@ -20,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.logdomain import finite_or, log_kernel, logsumexp, safe_log
+from .._core.loop import while_loop
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
@@ -239,7 +240,7 @@ def assemble(instance: Instance, regions: Regions) -> Beliefs:
                 new[size] = new[size].at[rows].min(project(tables, axes, jnp.any))
         return new, jnp.stack([(new[size] != old[size]).any() for size in old]).any()
 
-    alive, _ = lax.while_loop(lambda carry: carry[1], prune, (alive, jnp.array(True)))
+    alive, _ = while_loop(lambda carry: carry[1], prune, (alive, jnp.array(True)))
     costs = [jnp.where(ok, cost, jnp.inf) for ok, cost in zip(allowed(alive), costs, strict=True)]
     return Beliefs(regions, instance, costs, [], alive, emptied).at(epsilon)
 

@@ -16,9 +16,8 @@ from .._graph.junction_tree import Scope
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
 from .._problem.packing import Packed, pack
-from .._problem.storage import to_stored
 from .._solve.instance import build
-from .._solve.reader import read_potentials
+from .._solve.reader import potentials_by_scope
 from .._solve.solution import AbstractReader, Solution, remembered
 from .beliefs import Beliefs, State, Tables, assemble, project, spread
 from .counting import Given
@@ -42,6 +41,7 @@ class BeliefReader(AbstractReader):
                 self.memory_limit,
                 junction_tree=False,
                 dtype=solution._state.dtype,
+                rigid=range(len(solution.problem.shapes)),
             ),
         )
 
@@ -66,12 +66,14 @@ class BeliefReader(AbstractReader):
 
     def marginal(self, solution: Solution, scope: Scope) -> Array:
         tables, row, axes = self._factor(solution, scope)
-        return _marginal(tables, row, solution.status, tuple(axes.values()))
+        found = _marginal(tables, row, solution.status, tuple(axes.values()))
+        return found.reshape(solution.problem._layout.shape(scope))
 
     def apply(self, solution: Solution, values: Array, source: Scope, target: Scope) -> Array:
         tables, row, axes = self._factor(solution, (*source, *target))
         given, asked = (tuple(axes[node] for node in scope) for scope in (source, target))
-        return _apply(tables, row, solution.status, values, given, asked)
+        found = _apply(tables, row, solution.status, values, given, asked)
+        return found.reshape(len(values), *solution.problem._layout.shape(source))
 
     def objective(self, solution: Solution) -> Scalar:
         return _objective(*self._opened(solution), self.unrolled)
@@ -83,15 +85,8 @@ class BeliefReader(AbstractReader):
         return _duality_gap(*lax.stop_gradient(self._opened(solution)))
 
     def potentials(self, solution: Solution) -> dict[Scope, Array]:
-        packed = self._packed(solution)
-        stored = _scalings(*self._opened(solution)[:2])
-        groups = [list(group) for group in read_potentials(packed, stored, solution.status)]
-        found: dict[Scope, Array] = {}
-        for scope, group, row in packed.graph.blocks:
-            found[scope] = (
-                found[scope] + groups[group][row] if scope in found else groups[group][row]
-            )
-        return found
+        z = _scalings(*self._opened(solution)[:2])
+        return potentials_by_scope(solution, self._packed(solution), z)
 
     def sample(self, solution: Solution, key: PRNGKeyArray, n: int) -> Array:
         raise ValueError(
@@ -112,7 +107,7 @@ def _tables(beliefs: Beliefs, z: Flat) -> list[Tables]:
 
 @jax.jit
 def _scalings(beliefs: Beliefs, z: Flat) -> Flat:
-    return to_stored(beliefs.regions.graph, beliefs.scalings(beliefs.split(z)))
+    return beliefs.scalings(beliefs.split(z))
 
 
 @jax.jit(static_argnames="axes")

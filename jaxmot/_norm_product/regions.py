@@ -16,7 +16,7 @@ import numpy as np
 
 from .._graph.graph import Graph
 from .._graph.junction_tree import Scope
-from .counting import Given, default_counts, given_counts, is_exact, maximal
+from .counting import Counts, Given, default_counts, given_counts, is_exact, maximal
 
 Axes = tuple[int, ...]
 # A separator, and the block that is updated with it: its number, `LEVEL` or None.
@@ -60,6 +60,15 @@ class Rounds(NamedTuple):
     level: np.ndarray | None
 
 
+def factors_and_counts(
+    names: tuple[str | int, ...], scopes: Sequence[Scope], given: Given | None
+) -> tuple[Sequence[Scope], Counts]:
+    factors = maximal(scopes)
+    return factors, default_counts(len(names), factors) if given is None else given_counts(
+        names, factors, given
+    )
+
+
 @functools.lru_cache(maxsize=256)
 def regions(graph: Graph, given: Given | None) -> "Regions":
     return Regions(graph, given)
@@ -79,11 +88,8 @@ class Regions:
 
     def __init__(self, graph: Graph, given: Given | None):
         self.graph, size = graph, len(graph.names)
-        factors = maximal(member.scope for member in (*graph.costs, *graph.blocks))
-        if given is None:
-            counts = default_counts(size, factors)
-        else:
-            counts = given_counts(graph.names, factors, given)
+        scopes = [member.scope for member in (*graph.costs, *graph.blocks)]
+        factors, counts = factors_and_counts(graph.names, scopes, given)
         self.is_forest = is_exact(factors, counts)
 
         # A node's own entropy is that of a factor on it alone, which makes the same updates.

@@ -1,36 +1,39 @@
 """The norm-product solver: local updates that need no junction tree."""
 
+import functools
 from collections.abc import Hashable, Mapping
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core.implicit import implicit
+from .._core.arrays import cast, frozen
 from .._core.logdomain import finite_or
 from .._core.options import Options
-from .._graph.programs import programs
 from .._messages.field import Flat
+from .._messages.products import Tier
+from .._problem.layout import Layout
 from .._problem.packing import Packed, pack
-from .._problem.problem import Problem
-from .._problem.storage import from_stored, match, to_stored
-from .._solve import linear
+from .._problem.problem import Problem, current
+from .._problem.storage import reordering, to_stored
 from .._solve.anderson import Anderson
-from .._solve.driver import Warm, drive, unroll
-from .._solve.dual import Dual
+from .._solve.driver import State, state_at
 from .._solve.instance import build
+from .._solve.job import AbstractRecipe, DualRecipe, Request, differentiated
 from .._solve.reader import TreeReader
 from .._solve.solution import Solution
-from .._solve.solvers import AbstractSolver, Request, warm_start
+from .._solve.solvers import AbstractSolver, Job
 from .._solve.sweeps import Plain
 from .._solve.system import AbstractMethod
-from .beliefs import Beliefs, assemble
-from .counting import Given, as_given
+from .._solve.warm import warm_state
+from .beliefs import assemble
+from .counting import Given, as_given, is_exact
 from .reader import BeliefReader
-from .regions import regions
+from .regions import Regions, factors_and_counts, regions
 from .sweep import propagate
 from .system import NormProductSystem, tangent
 
@@ -77,29 +80,80 @@ class NormProduct(AbstractSolver):
         self.counting = None if counting is None else as_given(counting)
         self.acceleration = acceleration
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
-        options, init, steps, limit = request
-        packed = pack(problem, limit, junction_tree=False)
-        if is_forest := regions(packed.graph, self.counting).is_forest:
-            programs(packed.graph)
-            reader = TreeReader(limit, steps is not None)
-        else:
-            reader = BeliefReader(limit, steps is not None, self.counting)
+    def _method(self) -> AbstractMethod:
+        return Plain() if self.acceleration is None else Anderson()
 
-        earlier, matches = None, None
-        if init is not None:
-            matches = match(problem, init.problem)
-            if isinstance(init._reader, BeliefReader):
-                same = _structure(init.problem) == _structure(problem)
-                fits = same and not is_forest and init._reader.counting == self.counting
-            else:
-                fits = is_forest
-            earlier = (init._state, init.problem.epsilon, init.status) if fits else None
-        method = Plain() if self.acceleration is None else Anderson()
-        state, status, error, taken = _run(
-            packed, method, options, earlier, self.counting, matches, steps
+    def _job(self, problem: Problem, request: Request) -> Job:
+        problem, (options, init, steps, limit) = current(problem), request
+        layout, unrolled = problem._layout, steps is not None
+        is_forest = _is_forest(layout, self.counting)
+        # The messages on a graph with loops are stored as they are, so they have no padding.
+        rigid = () if is_forest else range(len(layout.names))
+        packed = pack(problem, limit, junction_tree=is_forest, rigid=rigid, rounds_up=False)
+        recipe = _Recipe(packed, self.counting)
+        if not is_forest:
+            reader, start = (
+                BeliefReader(limit, unrolled, self.counting),
+                self._resumed(problem, init, recipe),
+            )
+            return Job(problem, recipe, self._method(), request, start, lambda x: x.z, reader)
+
+        def stored(state: State) -> Flat:
+            z = _scalings(recipe if unrolled else frozen(recipe), state.z)
+            if not unrolled:
+                # The plan is the engine's own, and so is its derivative.
+                state = state._replace(z=z, tier=np.int32(Tier.EXACT))
+                z = differentiated(DualRecipe(packed), state, options).z
+            return to_stored(layout, packed.graph, z)
+
+        warm = warm_state(problem, packed, init)
+        start = recipe.cold() if warm is None else _propagated(recipe, warm)
+        return Job(
+            problem, recipe, self._method(), request, start, stored, TreeReader(limit, unrolled)
         )
-        return Solution(problem, state, status, error, taken, reader)
+
+    def _resumed(self, problem: Problem, init: Any, recipe: "_Recipe") -> State:
+        """Only messages in the same order are a start. Potentials alone do not give them."""
+        if isinstance(init, Solution):
+            reordering(problem, init.problem)
+            same = _structure(init.problem) == _structure(problem)
+            if (
+                same
+                and isinstance(init._reader, BeliefReader)
+                and init._reader.counting == self.counting
+            ):
+                z, epsilon = cast((init._state, init.problem.epsilon), recipe.packed.epsilon.dtype)
+                return state_at(z, epsilon, init.status)
+        return recipe.cold()
+
+
+class _Recipe(AbstractRecipe):
+    packed: Packed
+    counting: Given | None = eqx.field(static=True)
+
+    @property
+    def regions(self) -> Regions:
+        return regions(self.packed.graph, self.counting)
+
+    @property
+    def size(self) -> int:
+        return super().size + sum(x.rows.size * sum(x.sizes) for x in self.regions.stacks)
+
+    @property
+    def is_differentiated(self) -> bool:
+        return not self.regions.is_forest
+
+    def system(self) -> NormProductSystem:
+        return NormProductSystem(assemble(build(self.packed), self.regions))
+
+    def tangent(self, system: Any, tangents: Any, z: Flat, tier: Array, options: Options) -> Flat:
+        return tangent(system.beliefs, tangents.beliefs, z, options)
+
+
+@functools.lru_cache(maxsize=256)
+def _is_forest(layout: Layout, counting: Given | None) -> bool:
+    scopes = [entry.scope for entry in (*layout.costs, *layout.penalties)]
+    return is_exact(*factors_and_counts(layout.names, scopes, counting))
 
 
 def _structure(problem: Problem) -> Hashable:
@@ -109,45 +163,17 @@ def _structure(problem: Problem) -> Hashable:
     return layout.names, layout.shapes, *scopes
 
 
-def _warm(beliefs: Beliefs, earlier: tuple[Flat, Any, Array], matches: Any) -> Warm:
-    graph, dtype = beliefs.regions.graph, beliefs.epsilon.dtype
-    z, epsilon = warm_start(*earlier, dtype)
-    if not beliefs.regions.is_forest:
-        return Warm(z, epsilon)
-    epsilon = jnp.where((epsilon > 0) & (epsilon < jnp.inf), epsilon, beliefs.epsilon)
-    beliefs, z = beliefs.at(epsilon), from_stored(graph, z, matches).at[-1].set(0)
-    field = beliefs.instance.field
-    log_total = beliefs.fixed_log_total if any(graph.fixed) else finite_or(field.log_total(z))
-    return Warm(propagate(beliefs, field.split(finite_or(z)), log_total), epsilon)
+@jax.jit
+def _scalings(recipe: _Recipe, z: Flat) -> Flat:
+    return recipe.system().scalings(z)
 
 
-@jax.jit(static_argnames=("counting", "matches", "steps"))
-def _run(
-    packed: Packed,
-    method: AbstractMethod,
-    options: Options,
-    earlier: tuple[Flat, Any, Array] | None,
-    counting: Given | None,
-    matches: tuple[int, ...] | None,
-    steps: int | None,
-) -> tuple[Flat, Array, Array, Array]:
-    beliefs = assemble(build(packed), regions(packed.graph, counting))
-    frozen, options, earlier = lax.stop_gradient((beliefs, options, earlier))
-    warm = None if earlier is None else _warm(frozen, earlier, matches)
-    system, is_forest = NormProductSystem(frozen), beliefs.regions.is_forest
-    if steps is not None:
-        outcome = unroll(NormProductSystem(beliefs), steps, options, warm)
-        z = system.scalings(outcome.z) if is_forest else outcome.z
-    else:
-        outcome = drive(system, method, options, warm)
-        if is_forest:
-            dual, extra = Dual.of(beliefs.instance), (jnp.array(True), options)
-            z = implicit(dual, system.scalings(outcome.z), extra, tangent=linear.tangent)
-        else:
-            z = implicit(beliefs, outcome.z, options, tangent=tangent)
-    return (
-        to_stored(packed.graph, z) if is_forest else z,
-        outcome.status,
-        outcome.error,
-        outcome.steps,
-    )
+@jax.jit
+def _propagated(recipe: _Recipe, state: State) -> State:
+    """On a forest, the messages of a plan whose scalings are known."""
+    beliefs, state = lax.stop_gradient((recipe.system().beliefs, state))
+    is_usable = (state.epsilon > 0) & (state.epsilon < jnp.inf)
+    beliefs = beliefs.at(jnp.where(is_usable, state.epsilon, beliefs.epsilon))
+    field, z = beliefs.instance.field, state.z.at[-1].set(0)
+    log_total = beliefs.fixed_log_total if any(field.graph.fixed) else finite_or(field.log_total(z))
+    return state._replace(z=propagate(beliefs, field.split(finite_or(z)), log_total))

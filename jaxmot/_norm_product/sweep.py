@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from .._core.arrays import cast, like
 from .._core.logdomain import finite_or, logsumexp, peak
+from .._core.loop import scan, while_loop
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
@@ -99,7 +100,7 @@ def _visit_all(beliefs: Beliefs, z: Flat) -> _Carry:
     nothing = [jnp.full_like(x, -jnp.inf) for x in state.scalings]
     carry = _Carry(state, beliefs.zeros(), nothing, jnp.zeros_like(state.level))
     for rounds in cast(beliefs.regions.schedule, z.dtype):
-        carry, _ = lax.scan(lambda c, turn: (_visit(beliefs, c, turn), None), carry, rounds)
+        carry, _ = scan(lambda c, turn: (_visit(beliefs, c, turn), None), carry, rounds)
     return carry
 
 
@@ -163,7 +164,7 @@ def propagate(beliefs: Beliefs, scalings: list[Stacked], log_total: Scalar) -> F
 
     start = (beliefs.gather(beliefs.zeros()), jnp.array(True), jnp.int32(0))
     longest = len(beliefs.regions.factors) + 1
-    messages, *_ = lax.while_loop(lambda c: c[1] & (c[2] < longest), flood, start)
+    messages, *_ = while_loop(lambda c: c[1] & (c[2] < longest), flood, start)
     for slots, tables in zip(messages, beliefs.tables(messages), strict=True):
         slots[-1] += log_total - finite_or(project(tables, ()))
 

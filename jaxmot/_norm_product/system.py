@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from .._core.cg import checked
 from .._core.gmres import gmres
@@ -17,9 +17,11 @@ from .._core.options import Options
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.machine import total
+from .._messages.products import Choice, Tier
 from .._solve.dual import Dual
+from .._solve.instance import Instance, Traits
 from .._solve.linear import derivative_limits
-from .._solve.residuals import against_no_mass, distance, largest
+from .._solve.residuals import against_no_mass, distance, violations, worst
 from .._solve.system import AbstractSystem, Check, Sweep
 from .beliefs import Beliefs, State, Survey, combine, project
 from .sweep import norm_weights, sweep, swept
@@ -29,18 +31,8 @@ class NormProductSystem(AbstractSystem):
     beliefs: Beliefs
 
     @property
-    def epsilon(self) -> Scalar:
-        return self.beliefs.epsilon
-
-    @property
-    def unread(self) -> slice:
-        return slice(0, 0)
-
-    def admission(self) -> Int[Array, ""]:
-        return Dual.of(self.beliefs.instance).admission()
-
-    def spread(self) -> Scalar:
-        return Dual.of(self.beliefs.instance).spread()
+    def instance(self) -> Instance:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.beliefs.instance
 
     def start(self) -> Flat:
         return jnp.zeros(self.beliefs.size, self.epsilon.dtype)
@@ -49,11 +41,11 @@ class NormProductSystem(AbstractSystem):
         return z * ratio
 
     def prepared(
-        self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""], exact: Bool[Array, ""]
+        self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""] | None, choice: Choice
     ) -> "NormProductSystem":
         return NormProductSystem(self.beliefs.at(epsilon))
 
-    def sweep(self, z: Flat, *, reversible: bool = False) -> Sweep:
+    def sweep(self, z: Flat, messages: None) -> Sweep:
         return sweep(self.beliefs, z)
 
     def scalings(self, z: Flat) -> Flat:
@@ -69,23 +61,38 @@ class NormProductSystem(AbstractSystem):
         )
         return beliefs.scalings(state._replace(level=state.level - excess), whole)
 
-    def check(self, z: Flat) -> Check:
+    def check(
+        self, z: Flat, messages: None, low: Any, traits: Traits, options: Options
+    ) -> tuple[Check, list[Array]]:
         regions = self.beliefs.regions
-        check = self._check_plan(z) if regions.is_forest else _check_beliefs(self.beliefs, z)
+        if regions.is_forest:
+            check = self._check_plan(z, traits, options)
+        else:
+            check = _check_beliefs(
+                self.beliefs, z, traits._replace(bias=self.instance.rounding_of_totals), options
+            )
         # An update divides by a counting number, which magnifies its rounding. That can stall the
         # iteration, but it casts no doubt on an error that was reached.
         noise = check.rounding / (4 * min(float(x.min()) for x in regions.stiffness.values()))
-        return check._replace(rounding=jnp.fmax(check.rounding, jnp.minimum(noise, check.error)))
+        return check._replace(
+            rounding=jnp.fmax(check.rounding, jnp.minimum(noise, check.error))
+        ), []
 
-    def _check_plan(self, z: Flat) -> Check:
-        dual, scalings = Dual.of(self.beliefs.instance), self.scalings(z)
+    def _check_plan(self, z: Flat, traits: Traits, options: Options) -> Check:
+        dual, scalings = Dual(self.instance), self.scalings(z)
+
+        def checked(side: int, low: Any) -> tuple[Check, list[Array]]:
+            messages = dual.messages(scalings, np.True_, side)  # pyright: ignore[reportArgumentType]
+            return dual.check(scalings, messages, low, traits, options)
+
+        if not dual.brackets(Tier.EXACT):
+            return checked(0, None)[0]
         # Results will come from the costs' own products, so those must vouch for themselves.
-        if not all(group.outline._has_exact_path for group in dual.instance.field.costs):
-            dual = dual.prepared(self.epsilon, scalings, jnp.array(False), jnp.array(True))
-        return dual.check(scalings)
+        dual = dual.prepared(self.epsilon, scalings, None, Choice((Tier.EXACT,)))
+        return checked(1, checked(-1, None))[0]
 
 
-def _check_beliefs(beliefs: Beliefs, z: Flat) -> Check:
+def _check_beliefs(beliefs: Beliefs, z: Flat, traits: Traits, options: Options) -> Check:
     """The largest violation of the optimality conditions, each as an L1 distance of masses."""
     instance, state, info = beliefs.instance, beliefs.split(z), np.finfo(z.dtype)
     survey = beliefs.survey(state)
@@ -103,15 +110,21 @@ def _check_beliefs(beliefs: Beliefs, z: Flat) -> Check:
         for mean, marginal, message in zip(means, marginals, slots, strict=True):
             pairs.append((mean, jnp.where(mean == -jnp.inf, mean, marginal)))
             sizes.append(((jnp.abs(message) + jnp.abs(marginal)) * jnp.exp(mean - shift)).sum(1))
-    error = largest([distance(a, b, shift).sum(1) for a, b in pairs])
-    error = against_no_mass(error, logs[1][0, 0], largest(starved))
+    error = worst([distance(a, b, shift).sum(1) for a, b in pairs])
+    error = against_no_mass(error, logs[1][0, 0], worst(starved))
     overflow = (shift > float(np.log(info.max)) - 1) & (error < 0.1)
+    violation = jnp.zeros_like(error)
+    if options.entry_tol is not None:
+        bounded = zip(beliefs.by_block(logs), instance.blocks.bounds(), strict=True)
+        violation = worst([violations(*pair, options) for pair in bounded])
     return Check(
-        error,
+        jnp.maximum(error, violation),
         jnp.zeros_like(error),
-        float(info.eps) * (1 + largest(sizes) / 2),
-        jnp.where(overflow, jnp.inf, instance.mismatch),
-        largest(starved) | _refutes(beliefs, state, survey),
+        float(info.eps) * (1 + worst(sizes) / 2),
+        jnp.where(overflow, jnp.inf, traits.bias),
+        worst(starved) | _refutes(beliefs, state, survey),
+        violation,
+        shift,
     )
 
 

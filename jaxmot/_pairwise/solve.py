@@ -6,22 +6,25 @@ from typing import Any, NoReturn
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arrays import cast, device_of, joined_on_host, on_host
+from .._core.inputs import as_array
 from .._core.logdomain import finite_or
-from .._core.options import Options
 from .._core.status import spoil
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._problem.packing import Packed, pack
-from .._problem.problem import Problem
+from .._problem.problem import Problem, current
 from .._problem.storage import from_stored, to_stored
+from .._solve.driver import state_at
 from .._solve.instance import build
+from .._solve.job import AbstractRecipe, solved, with_newton
 from .._solve.reader import TreeReader
 from .._solve.solution import Solution
 from .._solve.solve import checked_request
-from .._solve.solvers import Newton, Sinkhorn, differentiable_solve, warm_start
-from .._solve.system import AbstractMethod
+from .._solve.solvers import Newton, Sinkhorn
 from .system import Pairwise
 
 
@@ -38,11 +41,39 @@ class Weighted(eqx.Module):
         """The `"objective"` or the transport `"cost"`."""
         reader = glued._reader
         assert isinstance(reader, TreeReader)
-        packed = pack(
-            self.problem, reader.memory_limit, junction_tree=False, dtype=self.state.dtype
+        recipe = _Recipe.of(
+            self.problem, self.weights, self.mirror_of, reader.memory_limit, self.state.dtype
         )
-        arguments = (packed, self.weights, self.state, glued.status)
-        return _read(*arguments, self.mirror_of, name, reader.unrolled)
+        z = _reordered(self.problem, recipe, self.state, from_stored)
+        return _read(recipe, z, glued.status, name, reader.unrolled)
+
+
+class _Recipe(AbstractRecipe):
+    packed: Packed
+    weights: Float[Array, "measures"]
+    mirror_of: tuple[int, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        problem: Problem, weights: Any, mirror_of: tuple[int, ...], limit: int, dtype: Any = None
+    ) -> "_Recipe":
+        # The centre and the mirrors have no block that could keep mass off added states.
+        rigid = (0, *range(1 + len(weights), len(problem._layout.names)))
+        return _Recipe(
+            pack(problem, limit, junction_tree=False, dtype=dtype, rigid=rigid), weights, mirror_of
+        )
+
+    @property
+    def mirrored(self) -> int:
+        """The entries of the mirrors' scalings, which come last."""
+        return 2 * len(set(self.mirror_of)) * self.packed.graph.sizes[0]
+
+    @property
+    def size(self) -> int:
+        return super().size + self.mirrored
+
+    def system(self) -> Pairwise:
+        return Pairwise(build(self.packed), self.weights, self.mirror_of)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,55 +101,47 @@ def solve_pairwise(
     solver, request = checked_request(problem, **options)
     if not isinstance(solver, Sinkhorn | Newton) or getattr(solver, "schedule", None) == "greedy":
         raise ValueError("This formulation is solved by Sinkhorn() in sweeps, or by Newton().")
-    packed, steps = pack(problem, request.memory_limit, junction_tree=False), request.unrolled_steps
-    state, centre, joined, status, error, count = _run(
-        packed, weights, solver._method(), request.options, earlier, mirror_of, steps
-    )
-    solution = Solution(
-        glued, joined, status, error, count, _GluedReader(request.memory_limit, steps is not None)
-    )
-    return solution, Weighted(problem, jnp.asarray(weights), state, centre, mirror_of)
-
-
-def _reordered(packed: Packed, z: Flat, reorder: Any) -> Flat:
-    leaves = 1 + sum(count * size for count, size in packed.graph.extents)
-    return jnp.concatenate([reorder(packed.graph, z[:leaves]), z[leaves:]])
-
-
-@jax.jit(static_argnames=("mirror_of", "steps"))
-def _run(
-    packed: Packed,
-    weights: Array,
-    method: AbstractMethod,
-    options: Options,
-    earlier: tuple[Flat, Any, Array] | None,
-    mirror_of: tuple[int, ...],
-    steps: int | None,
-) -> tuple[Array, ...]:
-    system, warm = Pairwise(build(packed), weights, mirror_of), None
+    problem, glued = current(problem), current(glued)
+    recipe = _Recipe.of(problem, weights, mirror_of, request.memory_limit)
+    start, method = recipe.cold(), solver._method()
     if earlier is not None:
-        warm = warm_start(_reordered(packed, earlier[0], from_stored), *earlier[1:], weights.dtype)
-    z, status, error, count, _ = differentiable_solve(system, method, options, warm, steps)
+        z, epsilon = cast(earlier[:2], weights.dtype)
+        start = state_at(_reordered(problem, recipe, z, from_stored), epsilon, earlier[2])
+    if not mirror_of:
+        # Newton's method needs a merit to judge its steps by, which a debiased system lacks.
+        method = with_newton(method, recipe, request)
+    state = solved(recipe, method, request, start)
+    centre, hub = _centre(recipe, state.z, state.status)
+    stored = _reordered(problem, recipe, state.z, to_stored)
+    leaves = on_host(stored)[: len(stored) - recipe.mirrored - 1]
+    joined = joined_on_host([leaves, hub, np.zeros(1, stored.dtype)], device_of(stored))
+    reader = _GluedReader(request.memory_limit, request.unrolled_steps is not None)
+    solution = Solution(glued, joined, state.status, state.error, state.steps, reader)
+    return solution, Weighted(problem, as_array(weights), stored, centre, mirror_of)
+
+
+def _reordered(problem: Problem, recipe: _Recipe, z: Flat, reorder: Any) -> Flat:
+    if not recipe.mirrored:
+        return reorder(problem._layout, recipe.packed.graph, z)
+    leaves, mirrors = on_host(z)[: -recipe.mirrored], on_host(z)[-recipe.mirrored :]
+    return joined_on_host(
+        [reorder(problem._layout, recipe.packed.graph, leaves), mirrors], device_of(z)
+    )
+
+
+@jax.jit
+def _centre(recipe: _Recipe, z: Flat, status: Array) -> tuple[Array, Flat]:
+    """The barycenter, and the scaling on it that joins the couplings."""
+    system = recipe.system()
     inward = system.inward(z)
     log_p = system.log_barycenter(z, inward)
-    centre = spoil(jnp.exp(log_p).reshape(packed.graph.shapes[0]), status)
-    leaves = to_stored(packed.graph, z)
-    hub = log_p - finite_or(jnp.concatenate(inward)).sum(0)
-    joined = jnp.concatenate([leaves[:-1], hub, jnp.zeros(1, z.dtype)])
-    return _reordered(packed, z, to_stored), centre, joined, status, error, count
+    centre = spoil(jnp.exp(log_p).reshape(recipe.packed.graph.shapes[0]), status)
+    return centre, log_p - finite_or(jnp.concatenate(inward)).sum(0)
 
 
-@jax.jit(static_argnames=("mirror_of", "name", "unrolled"))
-def _read(
-    packed: Packed,
-    weights: Array,
-    state: Flat,
-    status: Array,
-    mirror_of: tuple[int, ...],
-    name: str,
-    unrolled: bool,
-) -> Scalar:
-    system, z = Pairwise(build(packed), weights, mirror_of), _reordered(packed, state, from_stored)
+@jax.jit(static_argnames=("name", "unrolled"))
+def _read(recipe: _Recipe, z: Flat, status: Array, name: str, unrolled: bool) -> Scalar:
+    system = recipe.system()
     value = (
         system.objective(z, unrolled=unrolled) if name == "objective" else system.transport_cost(z)
     )

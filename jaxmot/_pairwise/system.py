@@ -8,6 +8,7 @@ Debiasing adds *mirrors*: leaves without a penalty, whose costs lead from the ba
 A mirror has two log-scalings, whose mean is added to `log p`. They follow `v` in the vector.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,20 +17,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.arrays import dot
 from .._core.implicit import stationary
 from .._core.logdomain import finite_or, logsumexp, peak
+from .._core.options import Options
 from .._core.status import Status, first_status, holds, non_negative, positive
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
-from .._messages.products import Kernels, pays
+from .._messages.products import Choice, Kernels, Tier, pays, tiers_of
 from .._solve.blocks import pairing, scaling
-from .._solve.instance import Instance
-from .._solve.residuals import bracket, compare, distance, largest, updated
-from .._solve.system import RUNNING, AbstractLinearisable, Check, Sweep
+from .._solve.instance import Instance, Traits
+from .._solve.residuals import ByBlock, distance, leak_between, measured, updated, worst
+from .._solve.system import AbstractLinearisable, Check, Sweep
 
 Mirrors = Float[Array, "2 mirrors n"]
 
@@ -44,10 +46,6 @@ class Pairwise(AbstractLinearisable):
     instance: Instance
     weights: Float[Array, "measures"]
     mirror_of: tuple[int, ...] = eqx.field(static=True)
-
-    @property
-    def unread(self) -> slice:
-        return slice(0, 0)
 
     @property
     def is_concave(self) -> bool:
@@ -103,12 +101,9 @@ class Pairwise(AbstractLinearisable):
                 found = found.subset([members[nodes[place]].row for place in chosen])
                 return found.map(lambda x, row: x.log_apply(row[None], *arguments)[0], vectors)
 
-            return field.kernels.choose(
-                field.costs,
-                group,
-                lambda costs: each(costs, field.epsilon, transpose),
-                lambda kernels: each(kernels, transpose, bound),
-            )
+            if group in field.kernels.groups:
+                return each(field.kernels.groups[group], transpose, bound)
+            return each(field.costs[group], field.epsilon, transpose)
 
         results = jnp.concatenate([multiply(*pair) for pair in places.items()])
         return (
@@ -145,16 +140,35 @@ class Pairwise(AbstractLinearisable):
     def _proposals(self, cavities: Sequence[Stacked]) -> list[Stacked]:
         return self.instance.blocks.proposals(cavities, [self.epsilon * w for w in self._weights()])
 
-    def admission(self) -> Int[Array, ""]:
+    def traits(self) -> Traits:
+        traits = self.instance.traits()
         invalid = (~holds(weight_conditions(self.weights)), Status.INVALID_INPUT)
-        return first_status(invalid, *self.instance.admission(), default=RUNNING)
-
-    def spread(self) -> Scalar:
         pairs = zip(self._weights(), self.field.graph.fixed, strict=True)
         soft = [w for w, fixed in pairs if not fixed] or [self.weights.sum()[None]]
-        return jnp.maximum(
-            self.instance.spread(), self.instance.blocks.spread() / jnp.concatenate(soft).min()
+        return traits._replace(
+            status=first_status(invalid, default=traits.status),
+            penalty_spread=traits.penalty_spread / jnp.concatenate(soft).min(),
         )
+
+    @property
+    def _with_kernels(self) -> dict[int, list[int] | None]:
+        """The groups of costs that get kernels, with the measure of each row if they can absorb."""
+        found = {}
+        for group, costs in enumerate(self.field.costs):
+            users = sorted((c.row, c.scope[1]) for c in self.field.graph.costs if c.group == group)
+            nodes = [node for _, node in users]
+            if pays(costs, len(users) * math.prod(costs.outline._sizes)):
+                absorbs = costs.outline.uses_guide and len(users) == costs.count
+                found[group] = nodes if absorbs and max(nodes) <= len(self.weights) else None
+        return found
+
+    @property
+    def tiers(self) -> tuple[Tier, ...]:
+        return tiers_of(self.field.costs, self._with_kernels)
+
+    @property
+    def absorbs(self) -> bool:
+        return any(self._with_kernels.values())
 
     def start(self) -> Flat:
         mirrors = jnp.zeros((2, len(self._mirrors), self.field.graph.sizes[0]), self.epsilon.dtype)
@@ -165,22 +179,24 @@ class Pairwise(AbstractLinearisable):
         return self._join(self.instance.rescaled(leaves, ratio), mirrors)
 
     def prepared(
-        self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""], exact: Bool[Array, ""]
+        self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""] | None, choice: Choice
     ) -> "Pairwise":
-        field, scalings = self.field, self.field.split(z)
-        seen = {
-            n: scalings[g][r] for g, nodes in enumerate(self._leaves) for r, n in enumerate(nodes)
+        scalings = self.field.split(z)
+        places = {
+            n: (g, row) for g, nodes in enumerate(self._leaves) for row, n in enumerate(nodes)
         }
-        guides = {}
-        for group, costs in enumerate(field.costs):
-            users = sorted((c.row, c.scope[1]) for c in field.graph.costs if c.group == group)
-            if pays(costs, len(users) * int(np.prod(costs.outline._sizes))):
-                guides[group] = None
-                absorbs = costs.outline.uses_guide and len(users) == costs.count
-                if absorbs and all(node in seen for _, node in users):
-                    guide = jnp.stack([seen[node] for _, node in users])
-                    guides[group] = guide - peak(guide, 1)
-        return self._with(epsilon=epsilon, kernels=Kernels.of(field.costs, guides, epsilon, exact))
+
+        def guide(nodes: list[int]) -> Stacked:
+            if nodes in self._leaves:
+                rows = scalings[self._leaves.index(nodes)]
+            else:
+                rows = jnp.stack([scalings[places[n][0]][places[n][1]] for n in nodes])
+            return rows - peak(rows, 1)
+
+        guides = {group: nodes and guide(nodes) for group, nodes in self._with_kernels.items()}
+        return self._with(
+            epsilon=epsilon, kernels=Kernels.of(self.field.costs, guides, epsilon, choice)
+        )  # pyright: ignore[reportArgumentType]
 
     def _passes(self, z: Flat) -> tuple[Array, list[Stacked], Mirrors]:
         """The barycenter, and the cavities of the measures and of the mirrors, which ask for 0."""
@@ -208,22 +224,26 @@ class Pairwise(AbstractLinearisable):
             mirrors = self._mirror_weights()[None, :, None] * own / (-2 * scale)
         return self._join(leaves, mirrors)
 
-    def sweep(self, z: Flat, *, reversible: bool = False) -> Sweep:
+    def sweep(self, z: Flat, messages: None) -> Sweep:
         old, mirrors = self._split(z)
-        log_p, cavities, reflected = self._passes(z)
+        log_p, cavities, reflected = self.settled(lambda system: system._passes(z))
         new = [scaling(*pair) for pair in zip(self._proposals(cavities), cavities, strict=True)]
         log_total = logsumexp(log_p)
         epsilons = [self.epsilon * w for w in self._weights()]
-        found = updated(self.instance, old, new, cavities, epsilons, log_total)
+        found = updated(
+            self.instance, old, new, cavities, [x[:, None] for x in epsilons], log_total
+        )
         mass = dot(jnp.concatenate(epsilons), jnp.concatenate(found.totals))
         merit, noise = (
             found.merit - mass,
             4 * float(np.finfo(z.dtype).eps) * (found.size + 4 * mass),
         )
-        errors, weight = found.errors, mirrors
+        error, weight = found.error, mirrors
         if self.mirror_of:
             centre, shift = log_p[None, None], finite_or(log_total)
-            errors += [distance(mirrors + reflected + centre, centre, shift).sum(2).ravel()]
+            error = jnp.maximum(
+                error, distance(mirrors + reflected + centre, centre, shift).sum(2).max()
+            )
             weight = jnp.broadcast_to(jnp.exp((centre - shift) / 2), mirrors.shape)
             mirrors = jnp.where(
                 reflected == -jnp.inf, -jnp.inf, (finite_or(mirrors) - finite_or(reflected)) / 2
@@ -231,46 +251,46 @@ class Pairwise(AbstractLinearisable):
             merit, noise = jnp.zeros_like(merit), jnp.full_like(noise, jnp.inf)
         return Sweep(
             self._join(new, mirrors),
-            largest(errors),
+            error,
             merit,
             noise,
             self._join(found.weights, weight),
         )
 
-    def check(self, z: Flat) -> Check:
-        blocks, (leaves, mirrors) = self.instance.blocks, self._split(z)
-        is_exact = not self.field.kernels.groups
+    def check(
+        self, z: Flat, messages: None, low: Any, traits: Traits, options: Options
+    ) -> tuple[Check, list[Array]]:
+        return self.settled(lambda system: system._check(z, traits, options)), []
 
-        def towards(side: Scalar) -> tuple[list[Stacked], Mirrors]:
-            return self.inward(z, side), self._reflected(z, side)
-
-        (least, reflected_low), (inward, reflected_high) = bracket(
-            towards, z.dtype, is_exact=is_exact
-        )
+    def _check(self, z: Flat, traits: Traits, options: Options) -> Check:
+        """The two bounds of a product differ only after its sums, which XLA computes once."""
+        (leaves, mirrors), inward = self._split(z), self.inward(z, 1)
         log_p = self.log_barycenter(z, inward)
         log_total = logsumexp(log_p)
-
-        def away(side: Scalar) -> tuple[list[Stacked], list[Stacked]]:
-            cavities = self._outward(log_p, inward, side)
-            return cavities, blocks.asked(self._proposals(cavities), cavities)
-
-        check = compare(leaves, *bracket(away, z.dtype, is_exact=is_exact), log_total)
         shift, centre = finite_or(log_total), log_p[None]
-        # The share of the barycenter that rests on sums which the kernels cannot vouch for.
-        pairs = zip(least, inward, strict=True)
-        leak = largest(
-            [distance(centre + a - finite_or(b), centre, shift).sum(1) for a, b in pairs]
-        )
-        leak = jnp.zeros_like(leak) if is_exact else leak
-        error = check.error + leak
+
+        def checked(side: int) -> tuple[Check, ByBlock]:
+            cavities = self._outward(log_p, inward, side)
+            return measured(
+                self.instance, leaves, cavities, self._proposals, log_total, traits, options
+            )
+
+        check, held = checked(1)
+        error, leak = check.error, check.leak
         if self.mirror_of:
-            low, high = mirrors + reflected_low, mirrors + reflected_high
-            gaps = jnp.maximum(*(distance(x, centre[None], shift) for x in (low, high)))
-            error = jnp.maximum(error, gaps.sum(2).max())
-            leak += distance(low, high, shift).sum(2).max()
-        relative = self.field.summed(lambda cost: cost.kernel_error(self.epsilon))
-        bias = check.bias + self.instance.mismatch + relative
-        return check._replace(error=error, leak=check.leak + leak, bias=bias)
+            own = mirrors + self._reflected(z, 1)
+            error = jnp.maximum(error, distance(own, centre[None], shift).sum(2).max())
+        if self.field.kernels.groups:
+            # The share of the barycenter that rests on sums which the kernels cannot vouch for.
+            pairs = zip(self.inward(z, -1), inward, strict=True)
+            leak = worst(
+                [distance(centre + a - finite_or(b), centre, shift).sum(1) for a, b in pairs]
+            )
+            leak += leak_between(checked(-1), (check, held))
+            if self.mirror_of:
+                low, high = (mirrors + self._reflected(z, side) for side in (-1, 1))
+                leak += distance(low, high, shift).sum(2).max()
+        return check._replace(error=error + leak, leak=leak)
 
     def objective(self, z: Flat, *, unrolled: bool) -> Scalar:
         root = (z, self._passes(z)[1])
@@ -293,8 +313,11 @@ class Pairwise(AbstractLinearisable):
         return total([x.sum() for x in blocks.values(masses)]) + self.epsilon * entropic + constant
 
     def _offset(self, nodes: Sequence[int], weights: Array) -> Scalar:
-        places = {cost.scope[1]: k for k, cost in enumerate(self.field.graph.costs)}
-        offsets = self.instance.offsets[np.array([places[node] for node in nodes])]
+        if not self.instance.offsets:
+            return jnp.zeros_like(self.epsilon)
+        starts = np.cumsum([0, *(group.count for group in self.field.costs)])
+        places = {cost.scope[1]: starts[cost.group] + cost.row for cost in self.field.graph.costs}
+        offsets = jnp.concatenate(self.instance.offsets)[np.array([places[node] for node in nodes])]
         return dot(weights, offsets) * self.instance.fixed_total
 
     def transport_cost(self, z: Flat) -> Scalar:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._core.arrays import is_floating
 from .._core.status import Condition
 
 Marginal = Float[Array, "*shape"]
@@ -39,6 +40,9 @@ class AbstractPenalty(eqx.Module):
     solution = jm.transport([0.5, 0.5], toll, [[0, 1], [1, 0]], epsilon=0.5)
     ```
     """
+
+    # The pandas labels of the first leaves, until a `Problem` has aligned them.
+    _labels: Any = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
     @abc.abstractmethod
     def value(self, marginal: Marginal) -> Marginal:
@@ -91,8 +95,8 @@ class AbstractPenalty(eqx.Module):
 
     def _conditions(self) -> list[Condition]:
         """What valid values satisfy. Leaves may be NumPy arrays here: use operators and methods."""
-        leaves = jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array))
-        return [((x == x).all(), "a parameter contains NaN. Remove it.") for x in leaves]
+        leaves = jax.tree.leaves(eqx.filter(self, is_floating))
+        return [(x == x, "a parameter contains NaN. Remove it.") for x in leaves]
 
 
 def clamp(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._core.arrays import like
 from .._core.inputs import as_array
+from .._core.labels import all_axes
 from .._core.logdomain import finite_or, safe_log
 from .._core.status import Condition, non_negative
 from .base import AbstractPenalty, Marginal, Scalar, clamp
@@ -38,6 +39,7 @@ class Fixed(AbstractPenalty):
 
     def __init__(self, target: Any):
         self.target = as_array(target, "the target of Fixed")
+        self._labels = all_axes(target)
 
     def value(self, marginal: Marginal) -> Marginal:
         return jnp.zeros_like(marginal)
@@ -78,6 +80,7 @@ class Box(AbstractPenalty):
     def __init__(self, lower: Any = 0.0, upper: Any = np.inf):
         self.lower = as_array(lower, "the lower bound of Box")
         self.upper = as_array(upper, "the upper bound of Box")
+        self._labels = all_axes(lower, upper)
 
     def value(self, marginal: Marginal) -> Marginal:
         return jnp.zeros_like(marginal)
@@ -123,6 +126,7 @@ class KL(AbstractPenalty):
     def __init__(self, target: Any, weight: Any = 1.0):
         self.target = as_array(target, "the target of KL")
         self.weight = as_array(weight, "the weight of KL")
+        self._labels = all_axes(target, weight)
 
     def value(self, marginal: Marginal) -> Marginal:
         target = like(self.target, marginal)
@@ -164,6 +168,7 @@ class L1(AbstractPenalty):
     def __init__(self, target: Any, weight: Any = 1.0):
         self.target = as_array(target, "the target of L1")
         self.weight = as_array(weight, "the weight of L1")
+        self._labels = all_axes(target, weight)
 
     def value(self, marginal: Marginal) -> Marginal:
         return like(self.weight, marginal) * jnp.abs(marginal - like(self.target, marginal))
@@ -205,6 +210,7 @@ class Shortfall(AbstractPenalty):
     def __init__(self, target: Any, weight: Any):
         self.target = as_array(target, "the target of Shortfall")
         self.weight = as_array(weight, "the weight of Shortfall")
+        self._labels = all_axes(target, weight)
 
     def value(self, marginal: Marginal) -> Marginal:
         return like(self.weight, marginal) * (like(self.target, marginal) - marginal)

@@ -1,18 +1,19 @@
-"""Several penalties on one scope."""
+"""Penalties that the engine makes from others."""
 
 import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Bool
 
+from .._core.arrays import like
 from .._core.status import Condition
 from .base import AbstractPenalty, Marginal, Scalar, clamp
 from .closed_form import Box, Fixed
 
 
-class _Boxed(AbstractPenalty):
+class Boxed(AbstractPenalty):
     """A penalty within boxes. In one dimension, the bounded minimiser is the clipped one."""
 
     penalty: AbstractPenalty
@@ -50,6 +51,41 @@ class _Boxed(AbstractPenalty):
         return [c for p in (self.penalty, *self.boxes) for c in p._conditions()]
 
 
+class Masked(AbstractPenalty):
+    """A penalty on the entries that are `real`. The others are padding, and get no mass."""
+
+    penalty: AbstractPenalty
+    real: Bool[Array, "*shape"]
+
+    def _only_real(self, values: ArrayLike, otherwise: float = 0) -> Marginal:
+        return jnp.where(self.real, like(values, self.real), otherwise)
+
+    def value(self, marginal: Marginal) -> Marginal:
+        return self._only_real(self.penalty.value(marginal))
+
+    def log_prox(self, log_mass: Marginal, epsilon: Scalar) -> Marginal:
+        return self._prox(log_mass, epsilon, *self._logs())
+
+    def bounds(self) -> tuple[ArrayLike, ArrayLike]:
+        lower, upper = self.penalty.bounds()
+        return self._only_real(lower), self._only_real(upper)
+
+    def _logs(self) -> tuple[Any, ...]:
+        return self.penalty._logs()
+
+    def _prox(self, log_mass: Marginal, epsilon: Scalar, *logs: Any) -> Marginal:
+        return self._only_real(self.penalty._prox(log_mass, epsilon, *logs), -jnp.inf)
+
+    def _kinks(self) -> tuple[ArrayLike, ...]:
+        return self.penalty._kinks()
+
+    def _spread(self) -> ArrayLike:
+        return self.penalty._spread()
+
+    def _conditions(self) -> list[Condition]:
+        return self.penalty._conditions()
+
+
 def blocks(penalties: Sequence[AbstractPenalty]) -> list[AbstractPenalty]:
     """The penalties of one scope as blocks, each of which gets a potential of its own.
 
@@ -60,5 +96,5 @@ def blocks(penalties: Sequence[AbstractPenalty]) -> list[AbstractPenalty]:
     rest: list[AbstractPenalty] = [p for p in penalties if type(p) not in (Box, Fixed)]
     if boxes:
         first, boxes = (rest.pop(0), boxes) if rest else (boxes[0], boxes[1:])
-        rest.insert(0, _Boxed(first, boxes) if boxes else first)
+        rest.insert(0, Boxed(first, boxes) if boxes else first)
     return [*rest, *fixed]

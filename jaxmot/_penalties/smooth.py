@@ -1,5 +1,6 @@
 """Penalties whose update solves `x - log_mass + g'(exp(x)) / epsilon = 0` for `x = log m`."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import eval_context
 from jaxtyping import Array, ArrayLike
 
-from .._core.arrays import like
-from .._core.functions import Function
+from .._core.arrays import is_traced, like
+from .._core.functions import Function, lifted
 from .._core.inputs import as_array
+from .._core.labels import all_axes
 from .._core.logdomain import finite_or, safe_log
 from .._core.roots import differentiable_root, increasing_root, log_omega
 from .._core.status import Condition, finite, non_negative
@@ -72,6 +75,7 @@ class Quadratic(AbstractPenalty):
     def __init__(self, target: Any, weight: Any = 1.0):
         self.target = as_array(target, "the target of Quadratic")
         self.weight = as_array(weight, "the weight of Quadratic")
+        self._labels = all_axes(target, weight)
 
     def value(self, marginal: Marginal) -> Marginal:
         return _weighted(self.weight, (marginal - like(self.target, marginal)) ** 2)
@@ -120,6 +124,7 @@ class Power(AbstractPenalty):
         self.target = as_array(target, "the target of Power")
         self.weight = as_array(weight, "the weight of Power")
         self.p = as_array(p, "the exponent of Power")
+        self._labels = all_axes(target, weight, p)
 
     def value(self, marginal: Marginal) -> Marginal:
         distance = jnp.abs(marginal - like(self.target, marginal))
@@ -166,6 +171,7 @@ class Congestion(AbstractPenalty):
     def __init__(self, capacity: Any, weight: Any = 1.0):
         self.capacity = as_array(capacity, "the capacity of Congestion")
         self.weight = as_array(weight, "the weight of Congestion")
+        self._labels = all_axes(capacity, weight)
 
     def _acting(self, marginal: Marginal) -> tuple[Array, Array]:
         """Where the capacity is positive and finite, and the capacity with 1 elsewhere."""
@@ -213,8 +219,7 @@ class Convex(AbstractPenalty):
 
     `fn` receives the whole marginal and returns an array of the same shape. It may return NaN or
     `inf` above some mass, as a barrier does. Parameters that it holds or closes over get
-    derivatives. A new function object compiles anew, so define it once, or pass a
-    `jax.tree_util.Partial` or an Equinox module whose arrays change.
+    derivatives. A function in which an entry depends on another is refused.
 
     ```python
     import jax.numpy as jnp
@@ -229,7 +234,7 @@ class Convex(AbstractPenalty):
     def __init__(self, fn: Callable[[Array], Array]):
         if not callable(fn):
             raise ValueError(f"Convex needs a function of the marginal, not {type(fn).__name__}.")
-        self._function = Function(fn)
+        self._function = Function.of(fn)
 
     def value(self, marginal: Marginal) -> Marginal:
         # m log m and its like have a limit at 0 but no value.
@@ -248,10 +253,37 @@ class Convex(AbstractPenalty):
         return []
 
     def _fitted(self, marginal: jax.ShapeDtypeStruct) -> "Convex":
-        shape = jax.eval_shape(lambda m: self._function(m), marginal).shape
+        function = self._function.snapshot(marginal)
+        shape = jax.eval_shape(lambda m: function(m), function.examples[0]).shape
         if shape != marginal.shape:
             raise ValueError(
                 f"The function of Convex maps shape {marginal.shape} to {shape}. "
                 "It must act entry by entry; jaxmot takes the sum."
             )
-        return eqx.tree_at(lambda p: p._function, self, self._function.hoisted(marginal))
+        return eqx.tree_at(lambda p: p._function, self, function)
+
+    def _conditions(self) -> list[Condition]:
+        conditions, function = super()._conditions(), lifted(self._function)
+        if function.examples is None:
+            return conditions
+        with contextlib.nullcontext() if is_traced(function) else eval_context():
+            is_entrywise = _is_entrywise(function)
+        message = (
+            "an entry of the function's result depends on other entries of the marginal, but "
+            "Convex acts entry by entry. Write the function so, or subclass AbstractPenalty."
+        )
+        return [*conditions, (is_entrywise, message)]
+
+
+@jax.jit
+def _is_entrywise(function: Function) -> Array:
+    """Whether the function's Jacobian is diagonal at some marginal of no special form."""
+    example = function.examples[0]
+    noise = np.random.default_rng(0).uniform(0.2, 1, (2, *example.shape)).astype(example.dtype)
+    mass, direction = np.asarray(noise[0] / noise[0].size), np.asarray(noise[1])
+    slope, change = (
+        jax.jvp(function, (mass,), (x,))[1].astype(mass.dtype)
+        for x in (np.ones_like(mass), direction)
+    )
+    slack = 1e-4 * jnp.max(jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0))
+    return ~(jnp.abs(change - slope * direction) > slack).any()

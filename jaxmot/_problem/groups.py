@@ -1,7 +1,7 @@
 """Costs or penalties of one structure, stacked so that one piece of compiled code serves all."""
 
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import cast, is_floating, is_traced, on_host, stack, take
+from .._core.arrays import cast, on_host, take
+from .._costs.base import Shape
 from .layout import member, outline
+from .padding import stacked
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -56,30 +58,29 @@ class Group(eqx.Module, Generic[T]):
         return jax.tree.map(lambda x: jnp.asarray(x)[None], results) if self.count == 1 else results
 
 
-def structure(store: Any, row: int | None) -> Hashable:
-    """Members can be stacked if this is equal."""
-    leaves, treedef = jax.tree.flatten(store)
-    skip = int(row is not None)
-    return treedef, tuple((np.shape(x)[skip:], is_floating(x)) for x in leaves)
-
-
-def assemble(sources: Sequence[Source], dtype: np.dtype) -> Group:
-    if len(sources) == 1:
-        store, row = sources[0]
-        return Group(cast(member(store if row is None else on_host(store), row), dtype), 1)
+def assemble(sources: Sequence[Source], shapes: Sequence[Shape], dtype: np.dtype) -> Group:
+    """The members as one group, whose leaves are padded to `shapes`. Concrete ones use NumPy."""
+    store, row = sources[0]
+    if len(sources) == 1 and list(map(np.shape, jax.tree.leaves(outline(store, row)))) == list(
+        shapes
+    ):
+        return Group(
+            cast(member(store if row is None else on_host(store), row), dtype, to_host=True), 1
+        )
     pieces = []
     for _, run in itertools.groupby(sources, lambda s: None if s[1] is None else id(s[0])):
         stores, chosen = zip(*run, strict=True)
-        pieces.append(cast(stack(stores) if chosen[0] is None else _pick(stores[0], chosen), dtype))
-    joined = pieces[0] if len(pieces) == 1 else jax.tree.map(_concatenate, *pieces)
-    return Group(joined, len(sources))
+        for leaves in on_host(
+            [jax.tree.leaves(x) for x in (stores if chosen[0] is None else stores[:1])]
+        ):
+            leaves = cast(leaves, dtype, to_host=True)
+            pieces.append([_pick(x, chosen) for x in leaves])
+    leaves = [stacked(*pair) for pair in zip(zip(*pieces, strict=True), shapes, strict=True)]
+    leaves = [x[0] for x in leaves] if len(sources) == 1 else leaves
+    return Group(jax.tree.unflatten(jax.tree.structure(store), leaves), len(sources))
 
 
-def _pick(store: Any, chosen: tuple[int, ...]) -> Any:
-    if chosen == tuple(range(len(jax.tree.leaves(store)[0]))):
-        return store
-    return jax.tree.map(lambda x: x[np.array(chosen)], on_host(store))
-
-
-def _concatenate(*leaves: Any) -> Any:
-    return jnp.concatenate(leaves) if is_traced(leaves) else np.concatenate(on_host(leaves))
+def _pick(leaf: Any, chosen: tuple[int | None, ...]) -> Any:
+    if chosen[0] is None:
+        return np.asarray(leaf)[None] if np.isscalar(leaf) else leaf.reshape(1, *leaf.shape)
+    return leaf if chosen == tuple(range(len(leaf))) else leaf[np.array(chosen)]

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from .._core.inputs import as_array
+from .._core.labels import Axis, Order, axes_of
 from .._costs.base import Shape
 from .scopes import Key, Node, as_nodes
 
@@ -42,6 +44,7 @@ class Layout:
     shapes: tuple[Shape, ...]
     costs: tuple[Entry, ...]
     penalties: tuple[Entry, ...]
+    labels: tuple[Axis | None, ...]
 
     def __hash__(self) -> int:
         return self._hash
@@ -64,6 +67,15 @@ class Layout:
                 known = ", ".join(map(repr, self.names[:12])) + ", ..." * (len(self.names) > 12)
                 raise ValueError(f"Unknown node {node!r}. Choose from {known}.")
         return tuple(self._numbers[node] for node in nodes)
+
+    def in_order(self, value: Any, scope: Sequence[int], name: str) -> Any:
+        """A labelled value with its first axes in the order of the nodes' states."""
+        if (axes := axes_of(value)) is None:
+            return value
+        order = Order()
+        for node in scope:
+            order.declare(node, self.labels[node])
+        return order.arranged(as_array(value, name), axes, scope, name)
 
     def shape(self, scope: Sequence[int]) -> Shape:
         return tuple(side for node in scope for side in self.shapes[node])

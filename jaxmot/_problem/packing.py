@@ -3,23 +3,36 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import cast, common_dtype
-from .._costs.base import AbstractCost, Scalar
+from .._core.arrays import (
+    cast,
+    common_dtype,
+    device_of,
+    is_eager,
+    is_floating,
+    is_local,
+    on_device,
+    on_host,
+)
+from .._core.functions import has_functions, lifted
+from .._costs.base import AbstractCost, Scalar, Shape
 from .._costs.dense import Dense
 from .._graph.graph import Graph, Member
+from .._graph.junction_tree import Scope
 from .._graph.programs import programs
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Box, Fixed
-from .._penalties.combined import blocks
-from .groups import Group, Source, assemble, structure
-from .layout import Entry, member, outline
+from .._penalties.combined import Masked, blocks
+from . import padding
+from .groups import Group, Source, assemble
+from .layout import Entry, Layout, member, outline
 from .problem import Problem
 from .terms import total_slack
 
@@ -30,6 +43,8 @@ _FEW, _LARGE = 8, 2**14
 
 
 class Packed(eqx.Module):
+    """The graph has the padded shapes. Nothing static here tells the nodes' own."""
+
     costs: tuple[Group[AbstractCost], ...]
     penalties: tuple[Group[AbstractPenalty], ...]
     epsilon: Scalar
@@ -37,41 +52,88 @@ class Packed(eqx.Module):
     slack: float = eqx.field(static=True)  # by which fixed totals may differ
 
 
+class _Part(NamedTuple):
+    """A cost or a block."""
+
+    scope: Scope
+    source: Source
+    outline: Any
+
+
 def pack(
-    problem: Problem, memory_limit: int, *, junction_tree: bool = True, dtype: Any = None
+    problem: Problem,
+    memory_limit: int,
+    *,
+    junction_tree: bool = True,
+    dtype: Any = None,
+    rigid: Iterable[int] = (),
+    reads: tuple[Scope, ...] = (),
+    rounds_up: bool = True,
 ) -> Packed:
     """Refuses what exceeds the limit before it allocates.
 
-    A solution passes its own `dtype`: once stored, its problem has no weak types to promote by.
+    Args:
+        problem: What to pack.
+        memory_limit: In bytes.
+        junction_tree: Whether one is needed.
+        dtype: A solution passes its own: once stored, its problem has no weak types to promote by.
+        rigid: Nodes that must not be padded.
+        reads: Scopes on which a table will be formed, so that padding must keep it small.
+        rounds_up: Whether sizes may be rounded up outside a trace.
     """
     layout, dtype = problem._layout, common_dtype(problem) if dtype is None else dtype
-    costs, cost_groups = _cost_groups(problem)
-    penalties, penalty_groups = _penalty_groups(problem)
-    outlines = [outline(*group[0]) for group in cost_groups]
+    limit, device = int(memory_limit) // dtype.itemsize, device_of(problem)
+    costs = _cost_parts(problem)
+    penalties = _with_outlines((entry.scope, source) for entry, source in block_entries(problem))
+    rigid = frozenset(rigid).union(*(x.scope for x in (*costs, *penalties) if x.outline.is_rigid))
+    shapes = padding.padded_shapes(
+        padding.Structure(
+            layout,
+            rigid,
+            tuple(x.outline.part._is_operator for x in costs),
+            tuple(x.outline.is_stored for x in costs),
+            reads,
+            limit,
+            rounds_up and is_eager(problem),
+        )
+    )
+    grown = padding.grown_nodes(layout.shapes, shapes, rigid) if shapes != layout.shapes else set()
+    costs += _masks(grown.difference(*(x.scope for x in penalties)), layout, shapes)
+    cost_groups = _cost_groups(costs, shapes, grown)
+    penalty_groups = _penalty_groups(penalties, shapes, grown)
     graph = Graph(
         layout.names,
-        layout.shapes,
-        costs,
-        tuple(cost._is_operator for cost in outlines),
-        penalties,
-        tuple(type(group[0][0]) is Fixed for group in penalty_groups),
-        int(memory_limit) // dtype.itemsize,
+        shapes,
+        tuple(cost_groups.members),
+        tuple(parts[0].outline.part._is_operator for parts in cost_groups.parts),
+        tuple(penalty_groups.members),
+        tuple(type(parts[0].outline.part) is Fixed for parts in penalty_groups.parts),
+        limit,
     )
-    for scope, group, _ in costs:
-        cost = outlines[group]
-        if type(cost) is not Dense and cost._stored_entries > graph.limit:
+    for scope, _, (cost, *_) in (parts[0] for parts in cost_groups.parts):
+        if type(cost) is not Dense and cost._stored_entries > limit:
             remedy = "Give PointCloud a block_size, use a fast cost such as FastGauss"
             raise graph.refuse(scope, "A cost", remedy)
     if junction_tree:
         programs(graph)
-    targets = [store.target for store in problem._penalties if type(store) is Fixed]
-    return Packed(
-        tuple(assemble(group, dtype) for group in cost_groups),
-        tuple(assemble(group, dtype) for group in penalty_groups),
-        cast(problem.epsilon, dtype),
-        graph,
-        total_slack([*targets, dtype]),
+
+    pairs = zip(penalty_groups.assembled(dtype), penalty_groups.parts, strict=True)
+    arrays = (
+        tuple(cost_groups.assembled(dtype)),
+        tuple(
+            _masked(group, parts, layout, graph) if grown.intersection(parts[0].scope) else group
+            for group, parts in pairs
+        ),
+        cast(problem.epsilon, dtype, to_host=True),
     )
+
+    def placed(x: Any) -> Any:
+        # A small NumPy array is copied in each call faster than it is placed once.
+        is_worth = isinstance(x, np.ndarray) and (device is not None or x.size > _LARGE)
+        return on_device(x, device) if is_worth else x
+
+    targets = [store.bounds()[0] for store in problem._penalties if store.is_fixed]
+    return Packed(*jax.tree.map(placed, arrays), graph, total_slack([*targets, dtype]))
 
 
 def block_entries(problem: Problem) -> list[tuple[Entry, Source]]:
@@ -82,10 +144,14 @@ def block_entries(problem: Problem) -> list[tuple[Entry, Source]]:
     if not by_scope:
         # The solvers need a block, and this one asks for nothing.
         return [(Entry((), (), 0, None), (Box(), None))]
+    given = [
+        Fixed(x.bounds()[0]) if x.is_fixed and type(x) is not Fixed else x
+        for x in problem._penalties
+    ]
     stacks: dict[tuple[int, ...], list[AbstractPenalty]] = {}
     result = []
     for entries in by_scope.values():
-        stores, row = [problem._penalties[entry.store] for entry in entries], entries[0].row
+        stores, row = [given[entry.store] for entry in entries], entries[0].row
         if len(entries) == 1:
             parts = stores
         elif row is not None and _in_step(entries, stores):
@@ -104,63 +170,151 @@ def _in_step(entries: Sequence[Entry], stores: Sequence[Any]) -> bool:
     return len({len(jax.tree.leaves(store)[0]) for store in stores}) == 1
 
 
-def _penalty_groups(problem: Problem) -> tuple[tuple[Member, ...], list[list[Source]]]:
-    groups = _Groups()
-    members = []
-    for entry, source in block_entries(problem):
-        key = (groups.structure(source), problem._layout.shape(entry.scope))
-        members.append(Member(entry.scope, *groups.add(key, source)))
-    return tuple(members), groups.sources
+class _Outline(NamedTuple):
+    """What packing needs to know of a stored object."""
+
+    part: Any  # one member, as far as its shapes go
+    kind: Hashable  # members can be stacked if this and the shapes of their leaves are equal
+    shapes: tuple[Shape, ...]
+    is_rigid: bool
+    is_stored: bool
 
 
-def _cost_groups(problem: Problem) -> tuple[tuple[Member, ...], list[list[Source]]]:
-    layout, groups = problem._layout, _Groups()
-    objects: dict[Hashable, AbstractCost] = {}
-    sources: dict[Hashable, tuple[Source, Hashable]] = {}
-    identities = []
+def _with_outlines(sources: Iterable[tuple[Scope, Source]]) -> list[_Part]:
+    found: dict[int, tuple[Any, _Outline]] = {}
+    parts = []
+    # The list keeps every object alive, so that no two have the same id.
+    for scope, (given, row) in list(sources):
+        if id(given) not in found:
+            store = given
+            if has_functions(store):
+                store = lifted(store, None if row is None else len(jax.tree.leaves(store)[0]))
+            part, leaves = outline(store, row), jax.tree.leaves(store)
+            # Padding would gather an array that is spread over devices.
+            spread = any(
+                is_eager(x) and isinstance(x, jax.Array) and not is_local(x) for x in leaves
+            )
+            found[id(given)] = (
+                store,
+                _Outline(
+                    part,
+                    (jax.tree.structure(part), tuple(map(is_floating, leaves))),
+                    tuple(np.shape(x)[row is not None :] for x in leaves),
+                    spread or not padding.can_pad(part),
+                    isinstance(part, AbstractCost)
+                    and (part._is_plain or not part._overrides("fast_kernel")),
+                ),
+            )
+        store, summary = found[id(given)]
+        parts.append(_Part(scope, (store, row), summary))
+    return parts
+
+
+def _cost_parts(problem: Problem) -> list[_Part]:
+    layout, objects, sources = problem._layout, {}, []
     for _, scope, store, row in layout.costs:
         sizes = tuple(math.prod(layout.shapes[node]) for node in scope)
         if (store, sizes) not in objects:
             objects[store, sizes] = _as_object(problem._costs[store], row, sizes)
-        source = (objects[store, sizes], row)
-        sources[store, sizes, row] = source, groups.structure(source)
-        identities.append((store, sizes, row))
-
-    counts = collections.Counter(key for _, key in sources.values())
-    places = {}
-    for identity, (source, key) in sources.items():
-        apart = counts[key] <= _FEW and _entries(outline(*source)) > _LARGE
-        places[identity] = groups.add(identity if apart else key, source)
-    pairs = zip(layout.costs, identities, strict=True)
-    return tuple(Member(entry.scope, *places[k]) for entry, k in pairs), groups.sources
+        sources.append((scope, (objects[store, sizes], row)))
+    return _with_outlines(sources)
 
 
 def _as_object(cost: Any, row: int | None, sizes: tuple[int, ...]) -> AbstractCost:
     if isinstance(cost, AbstractCost):
         return cost
     shape = sizes if row is None else (len(cost), *sizes)
-    return Dense(cost if cost.shape == shape else cost.reshape(shape))
+    return Dense(cost if cost.shape == shape else on_host(cost).reshape(shape))
 
 
-def _entries(cost: AbstractCost) -> int:
-    return cost._stored_entries + sum(math.prod(np.shape(x)) for x in jax.tree.leaves(cost))
+def _masks(nodes: set[int], layout: Layout, shapes: Sequence[Shape]) -> list[_Part]:
+    """Costs that forbid the added states of nodes on which no block does."""
+    sources, stacks = [], collections.defaultdict(list)
+    for node in sorted(nodes):
+        stacks[shapes[node]].append(node)
+    for shape, members in stacks.items():
+        real = padding.real_entries([layout.shapes[node] for node in members], shape)
+        stack = Dense(np.where(real, 0.0, np.inf))  # pyright: ignore[reportArgumentType]
+        sources += [((node,), (stack, row)) for row, node in enumerate(members)]
+    return _with_outlines(sources)
+
+
+def _masked(group: Group, parts: Sequence[_Part], layout: Layout, graph: Graph) -> Group:
+    """The blocks, with no mass allowed on added states."""
+    real = padding.real_entries([layout.shape(x.scope) for x in parts], graph.shape(parts[0].scope))
+    real = real[0] if group.count == 1 else real
+    if type(group.members) is not Fixed:
+        return Group(Masked(group.members, real), group.count)  # pyright: ignore[reportArgumentType]
+
+    def zeroed(target: Any) -> Any:
+        target, lead = on_host(target), int(group.count > 1)
+        target = target.reshape(
+            target.shape[:lead] + (1,) * (real.ndim - target.ndim) + target.shape[lead:]
+        )
+        return (jnp if isinstance(target, jax.Array) else np).where(real, target, 0)
+
+    return jax.tree.map(zeroed, group)
 
 
 @dataclasses.dataclass
 class _Groups:
-    sources: list[list[Source]] = dataclasses.field(default_factory=list)
+    members: list[Member] = dataclasses.field(default_factory=list)
+    parts: list[list[_Part]] = dataclasses.field(default_factory=list)
+    _shapes: list[Sequence[Shape]] = dataclasses.field(default_factory=list)
     _numbers: dict[Hashable, int] = dataclasses.field(default_factory=dict)
-    _structures: dict[int, tuple[Any, Hashable]] = dataclasses.field(default_factory=dict)
 
-    def structure(self, source: Source) -> Hashable:
-        if id(source[0]) not in self._structures:
-            self._structures[id(source[0])] = source[0], structure(*source)
-        return self._structures[id(source[0])][1]
+    def add(self, key: Hashable, part: _Part, shapes: Sequence[Shape]) -> tuple[int, int]:
+        """The group and the row that the part gets."""
+        number = self._numbers.setdefault(key, len(self.parts))
+        if number == len(self.parts):
+            self.parts.append([])
+            self._shapes.append(shapes)
+        self.parts[number].append(part)
+        return number, len(self.parts[number]) - 1
 
-    def add(self, key: Hashable, source: Source) -> tuple[int, int]:
-        """The group and the row that the source gets."""
-        number = self._numbers.setdefault(key, len(self.sources))
-        if number == len(self.sources):
-            self.sources.append([])
-        self.sources[number].append(source)
-        return number, len(self.sources[number]) - 1
+    def assembled(self, dtype: np.dtype) -> list[Group]:
+        pairs = zip(self.parts, self._shapes, strict=True)
+        return [assemble([x.source for x in parts], shapes, dtype) for parts, shapes in pairs]
+
+
+def _penalty_groups(parts: Sequence[_Part], shapes: Sequence[Shape], grown: set[int]) -> _Groups:
+    groups = _Groups()
+    for part in parts:
+        marginal = tuple(side for node in part.scope for side in shapes[node])
+        leaves, is_grown = part.outline.shapes, bool(grown.intersection(part.scope))
+        leaves = padding.penalty_shapes(leaves, marginal) if is_grown else leaves
+        key = (part.outline.kind, leaves, marginal, is_grown)
+        groups.members.append(Member(part.scope, *groups.add(key, part, leaves)))
+    return groups
+
+
+def _cost_groups(parts: Sequence[_Part], shapes: Sequence[Shape], grown: set[int]) -> _Groups:
+    """An object on many scopes is one member."""
+    distinct: dict[Hashable, tuple[_Part, tuple[Hashable, tuple[Shape, ...]]]] = {}
+    identities = []
+    for part in parts:
+        sizes = tuple(math.prod(shapes[node]) for node in part.scope)
+        identities.append(identity := (id(part.source[0]), part.source[1], sizes))
+        if identity not in distinct:
+            cost, kind, leaves, *_ = part.outline
+            leaves = (
+                padding.cost_shapes(cost, leaves, sizes)
+                if grown.intersection(part.scope)
+                else leaves
+            )
+            distinct[identity] = part, (kind, leaves)
+
+    groups, places = _Groups(), {}
+    counts = collections.Counter(key for _, key in distinct.values())
+    for identity, (part, key) in distinct.items():
+        entries = sum(map(math.prod, key[1]))
+        apart = counts[key] <= _FEW and entries + _matrix(part, shapes) > _LARGE
+        places[identity] = groups.add(identity if apart else key, part, key[1])
+    groups.members = [Member(x.scope, *places[k]) for x, k in zip(parts, identities, strict=True)]
+    return groups
+
+
+def _matrix(part: _Part, shapes: Sequence[Shape]) -> int:
+    """The entries that a cost stores in the solver."""
+    is_formed = part.outline.part._stored_entries > 0
+    return is_formed * math.prod(side for node in part.scope for side in shapes[node])

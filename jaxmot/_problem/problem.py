@@ -1,5 +1,7 @@
 """The specification of a problem."""
 
+import functools
+import operator
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,13 +10,16 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._core.arrays import common_dtype, on_host
+from .._core.functions import has_functions, refreshed
 from .._core.inputs import as_scalar
 from .._core.status import positive, require
 from .._costs.base import Shape
 from .._penalties.base import AbstractPenalty
+from .alignment import aligned_terms
 from .layout import Entry, Layout, member
 from .scopes import Key, Node, NodeShapes, as_nodes
 from .terms import (
+    check_rounding,
     check_totals,
     check_values,
     distinct_stores,
@@ -67,6 +72,7 @@ class Problem(eqx.Module):
         if not nodes:
             raise ValueError("The problem has no nodes. Give a cost or a penalty on at least one.")
 
+        costs, penalties, labels = aligned_terms(costs, penalties)
         shapes = NodeShapes()
         cost_terms = read_costs(costs, shapes)
         penalty_terms = read_penalties(penalties, shapes)
@@ -75,6 +81,7 @@ class Problem(eqx.Module):
         )
         penalty_terms = fit_penalties(penalty_terms, shapes, dtype)
         check_values(cost_terms, "cost")
+        check_rounding(cost_terms, dtype)
         check_values(penalty_terms, "penalty")
         check_totals(penalty_terms, shapes)
 
@@ -82,7 +89,12 @@ class Problem(eqx.Module):
         self._costs, cost_entries = store_terms(cost_terms, numbers, share=True)
         self._penalties, penalty_entries = store_terms(penalty_terms, numbers, share=False)
         node_shapes = tuple(shapes.joined([node]) for node in nodes)
-        self._layout = Layout(tuple(nodes), node_shapes, cost_entries, penalty_entries)
+        # Labels on a vector that broadcasts, or on a flat grid, are not those of the states.
+        pairs = zip(map(labels.get, nodes), node_shapes, strict=True)
+        axes = tuple(
+            axis if axis and (len(axis.labels),) == shape else None for axis, shape in pairs
+        )
+        self._layout = Layout(tuple(nodes), node_shapes, cost_entries, penalty_entries, axes)
 
     @property
     def shapes(self) -> dict[Node, Shape]:
@@ -106,3 +118,20 @@ class Problem(eqx.Module):
             found.setdefault(key, []).append(member(stores[store], row, batch))
         # JAX sorts the keys of a plain dict, which fails for a mix of nodes and tuples.
         return OrderedDict((key, x[0] if len(x) == 1 else x) for key, x in found.items())
+
+
+def current(problem: Problem) -> Problem:
+    """The problem, with the values that its functions capture now."""
+    layout, dtype = problem._layout, functools.cache(lambda: common_dtype(problem))
+    stores = []
+    for entries, given in ((layout.costs, problem._costs), (layout.penalties, problem._penalties)):
+        stacks = {entry.store for entry in entries if entry.row is not None}
+        stores.append(
+            tuple(
+                refreshed(x, dtype(), stacked=k in stacks) if has_functions(x) else x
+                for k, x in enumerate(given)
+            )
+        )
+    if all(map(operator.is_, (*stores[0], *stores[1]), (*problem._costs, *problem._penalties))):
+        return problem
+    return eqx.tree_at(lambda p: (p._costs, p._penalties), problem, tuple(stores))

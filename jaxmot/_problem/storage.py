@@ -1,80 +1,104 @@
-"""The order of log-scalings in a `Solution`, which users store, and the order of the groups.
+"""The order of log-scalings in a `Solution`, which users store, and their order in the solver.
 
 The stored vector lists the blocks in the problem's order, then the level. It does not depend on
-how blocks are grouped, so grouping may change between releases.
+how blocks are grouped or padded, so both may change between releases.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
+from .._core.arrays import through_host
 from .._graph.graph import Graph
-from .._messages.field import Flat
+from .layout import Layout
 from .packing import block_entries
+from .padding import real_entries
 from .problem import Problem
 
-# Slices of a vector, as (start, stop), to be joined.
-Pieces = tuple[tuple[int, int], ...]
+Flat = Float[Array, "entries"]
+# Parts of a vector that are to be joined: a few slices, or else the index of every entry.
+Pieces = list[slice] | np.ndarray
 
 
-def _pieces(sizes: Sequence[int], order: Sequence[int]) -> Pieces:
-    starts = [0, *itertools.accumulate(sizes), sum(sizes) + 1]
-    pieces: list[tuple[int, int]] = []
-    for k in (*order, len(sizes)):
-        joins = pieces and pieces[-1][1] == starts[k]
-        pieces.append((pieces.pop()[0] if joins else starts[k], starts[k + 1]))
-    return tuple(pieces)
-
-
-def _grouped(graph: Graph) -> tuple[list[int], list[int]]:
-    sizes = [graph.extents[block.group][1] for block in graph.blocks]
-    return sizes, [k for group in graph.groups for k in group]
-
-
-def _gather(vector: Flat, pieces: Pieces) -> Flat:
+def _pieces(spans: Sequence[tuple[int, int]]) -> Pieces:
+    pieces: list[slice] = []
+    for start, stop in spans:
+        joins = pieces and pieces[-1].stop == start
+        pieces.append(slice(pieces.pop().start if joins else start, stop))
     if len(pieces) <= 32:
-        return jnp.concatenate([vector[start:stop] for start, stop in pieces])
-    return vector[np.concatenate([np.arange(*piece, dtype=np.int32) for piece in pieces])]
+        return pieces
+    return np.concatenate([np.arange(x.start, x.stop, dtype=np.int32) for x in pieces])
 
 
-def to_stored(graph: Graph, z: Flat) -> Flat:
-    sizes, order = _grouped(graph)
-    return _gather(z, _pieces([sizes[k] for k in order], np.argsort(order).tolist()))
+def _spans(sizes: Sequence[int], order: Sequence[int]) -> list[tuple[int, int]]:
+    starts = [0, *itertools.accumulate(sizes), sum(sizes) + 1]
+    return [(starts[k], starts[k + 1]) for k in (*order, len(sizes))]
 
 
-def from_stored(graph: Graph, stored: Flat, matches: Sequence[int] | None = None) -> Flat:
-    """`matches` gives each block's position in the stored vector, if that is not its own."""
-    sizes, order = _grouped(graph)
-    if matches is not None:
-        sizes, order = [sizes[k] for k in np.argsort(matches)], [matches[k] for k in order]
-    return _gather(stored, _pieces(sizes, order))
+def _joined(vector: Any, pieces: Pieces, spare: bool = False) -> Flat:
+    """With `spare`, the index after the last entry stands for `-inf`."""
+
+    def join(x: Any) -> Any:
+        module = jnp if isinstance(x, jax.Array) else np
+        x = module.concatenate([x, np.full(1, -np.inf, x.dtype)]) if spare else x
+        return module.concatenate([x[k] for k in pieces]) if isinstance(pieces, list) else x[pieces]
+
+    return vector if isinstance(pieces, list) and len(pieces) == 1 else through_host(join, vector)
 
 
-def match(problem: Problem, earlier: Problem) -> tuple[int, ...] | None:
-    """For each block, its position in an earlier problem. None if the order is the same."""
+@functools.lru_cache(maxsize=64)
+def _orders(layout: Layout, graph: Graph) -> tuple[Pieces, Pieces]:
+    """Where the stored entries lie in the solver's vector, and the other way round."""
+    sizes = [graph.extents[block.group][1] for block in graph.blocks]
+    order = [k for group in graph.groups for k in group]
+    spans = _spans([sizes[k] for k in order], np.argsort(order).tolist())
+    shapes = [(layout.shape(x.scope), graph.shape(x.scope)) for x in graph.blocks]
+    if all(own == padded for own, padded in shapes):
+        return _pieces(spans), _pieces(_spans(sizes, order))
+    real = [np.flatnonzero(real_entries([own], padded)) if own else [0] for own, padded in shapes]
+    places = [start + np.asarray(x) for (start, _), x in zip(spans, [*real, [0]], strict=True)]
+    stored = np.concatenate(places).astype(np.int32)
+    inverse = np.full(sum(sizes) + 1, len(stored), np.int32)
+    inverse[stored] = np.arange(len(stored))
+    return stored, inverse
 
-    def labels(problem: Problem) -> list[tuple]:
-        layout, seen = problem._layout, {}
-        scopes = [
-            (
-                tuple(layout.names[node] for node in entry.scope),
-                math.prod(layout.shape(entry.scope)),
-            )
-            for entry, _ in block_entries(problem)
-        ]
-        return [(*scope, next(seen.setdefault(scope, itertools.count()))) for scope in scopes]
 
-    ours, theirs = labels(problem), labels(earlier)
-    if ours == theirs:
-        return None
+def to_stored(layout: Layout, graph: Graph, z: Flat) -> Flat:
+    return _joined(z, _orders(layout, graph)[0])
+
+
+def from_stored(layout: Layout, graph: Graph, stored: Flat) -> Flat:
+    size = 1 + sum(count * size for count, size in graph.extents)
+    return _joined(stored, _orders(layout, graph)[1], spare=len(stored) < size)
+
+
+def _labels(problem: Problem) -> list[tuple]:
+    layout, seen = problem._layout, {}
+    scopes = [
+        (tuple(layout.names[node] for node in entry.scope), math.prod(layout.shape(entry.scope)))
+        for entry, _ in block_entries(problem)
+    ]
+    return [(*scope, next(seen.setdefault(scope, itertools.count()))) for scope in scopes]
+
+
+def reordering(problem: Problem, earlier: Problem) -> Pieces:
+    """Where the blocks of a problem lie in the stored vector of an earlier one."""
+    ours, theirs = _labels(problem), _labels(earlier)
     positions = {label: k for k, label in enumerate(theirs)}
-    for label in (*ours, *theirs):
-        if label not in positions or label not in ours:
-            raise ValueError(
-                f"init solves a problem that differs in the penalties on {label[0]!r}, or in "
-                "their size. Pass a solution with the same penalised scopes and shapes, or None."
-            )
-    return tuple(positions[label] for label in ours)
+    for label in set(ours).symmetric_difference(theirs):
+        raise ValueError(
+            f"init solves a problem that differs in the penalties on {label[0]!r}, or in "
+            "their size. Pass a solution with the same penalised scopes and shapes, or None."
+        )
+    return _pieces(_spans([size for _, size, _ in theirs], [positions[label] for label in ours]))
+
+
+def reordered(stored: Flat, problem: Problem, earlier: Problem) -> Flat:
+    return _joined(stored, reordering(problem, earlier))

@@ -12,19 +12,18 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.arrays import is_traced, on_host
-from .._core.inputs import as_array
+from .._core.inputs import as_cost_array, warn_of_rounding
 from .._core.status import require
 from .._costs.base import AbstractCost, Shape
 from .._costs.dense import Dense
 from .._penalties.base import AbstractPenalty
-from .._penalties.closed_form import Fixed
 from .layout import Entry, Row, member, outline
 from .scopes import Node, NodeShapes, as_nodes
 
 
 def total_slack(targets: Sequence[Any]) -> float:
     """The relative difference between fixed totals that rounding can explain."""
-    eps = max(float(jax.numpy.finfo(jax.numpy.result_type(x)).eps) for x in targets)
+    eps = max(float(jax.numpy.finfo(x).eps) for x in {jax.numpy.result_type(x) for x in targets})
     return 5e-7 if eps < 1e-10 else max(2e-5, 2 * eps)
 
 
@@ -74,7 +73,7 @@ def read_costs(costs: Mapping[Any, Any], shapes: NodeShapes) -> list[_Term]:
         if not parts:
             continue
         if (identity := tuple(map(id, parts))) not in sums:
-            arrays = [as_array(part, name) for part in parts]
+            arrays = [as_cost_array(part, name) for part in parts]
             if len({array.shape for array in arrays}) > 1:
                 raise ValueError(f"{name} lists arrays of several shapes. Give them one shape.")
             with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
@@ -91,7 +90,7 @@ def _lists_arrays(value: Any, nodes: tuple[Node, ...], shapes: NodeShapes) -> bo
         shape, inner = (*shape, len(inner)), inner[0]
     if not shape:
         return False
-    shape += np.shape(inner)
+    shape += tuple(getattr(inner, "shape", np.shape(inner)))
     if shapes.knows(nodes) and shape == shapes.joined(nodes):
         return False
     return len(shape) - 1 in (len(nodes), shapes.rank(nodes))
@@ -161,16 +160,30 @@ def check_values(terms: Sequence[_Term], kind: str) -> None:
         require(checked._conditions(), term.named(kind))
 
 
+def check_rounding(terms: Sequence[_Term], dtype: np.dtype) -> None:
+    """Integers that were read as float64 follow the problem's other arrays into float32."""
+    for term in {id(term.store): term for term in terms if term.row is None}.values():
+        leaves = [x for x in jax.tree.leaves(term.store)[:2] if getattr(x, "ndim", 0)]
+        if dtype == np.float32 and leaves and all(x.dtype == np.float64 for x in leaves):
+            are_points = len(leaves) == 2 and leaves[0].shape[1:] == leaves[1].shape[1:]
+            warn_of_rounding(
+                leaves if are_points else leaves[:1],
+                dtype,
+                term.named("cost"),
+                0 if are_points else None,
+            )
+
+
 def check_totals(terms: Sequence[_Term], shapes: NodeShapes) -> None:
-    fixed = [term for term in terms if type(term.store) is Fixed]
+    fixed = [term for term in terms if term.store.is_fixed]
     totals = []
     for term, penalty in _concrete(fixed):
-        if isinstance(target := penalty.target, np.ndarray | np.generic):
+        if isinstance(target := penalty.bounds()[0], np.ndarray | np.generic):
             repeats = math.prod(shapes.joined(term.nodes)) / target.size
-            totals.append((float(target.sum(dtype=np.float64)) * repeats, term.key))
+            totals.append((float(target.astype(np.float64).sum()) * repeats, term.key))
     if totals:
         low, high = min(totals, key=lambda x: x[0]), max(totals, key=lambda x: x[0])
-        if high[0] - low[0] > total_slack([term.store.target for term in fixed]) * high[0]:
+        if high[0] - low[0] > total_slack([term.store.bounds()[0] for term in fixed]) * high[0]:
             raise ValueError(
                 f"Fixed totals differ: {low[0]:.7g} on {low[1]!r} and {high[0]:.7g} on "
                 f"{high[1]!r}. Rescale the masses, or use a soft penalty such as KL or Shortfall."

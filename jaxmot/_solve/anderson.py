@@ -1,17 +1,19 @@
 """Anderson mixing of sweeps, which is kept only if the dual value does not fall."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import dot, select
+from .._core.arrays import dot, join_vectors, select, take
+from .._core.fused import largest, reduced, together
+from .._core.logdomain import summed
+from .._core.loop import while_loop
 from .._costs.base import Scalar
 from .._messages.field import Flat
-from .system import AbstractMethod, AbstractSystem, Iterate, Sweep
+from .system import AbstractMethod, AbstractSystem, Iterate, Pace, Sweep
 
 Vector = Float[Array, "n"]
 
@@ -19,6 +21,8 @@ Vector = Float[Array, "n"]
 _STEADY = 0.05
 # With more entries than this, mixing is bound by memory traffic.
 _LONG = 2**16
+# Up to this many terms, a sum of products is as fast as a matrix product, and compiles faster.
+_SHORT = 2**12
 
 
 class Best(NamedTuple):
@@ -31,7 +35,7 @@ class Best(NamedTuple):
 
     @staticmethod
     def unknown(dtype: np.dtype) -> "Best":
-        return Best(*[jnp.full((), jnp.nan, dtype)] * 4)
+        return Best(*[np.array(np.nan, dtype)] * 4)  # pyright: ignore[reportArgumentType]
 
     def yields_to(self, sweep: Sweep, norm: Scalar) -> Bool[Array, ""]:
         """Whether a trial is kept. Where rounding hides the gain in merit, the residual decides."""
@@ -42,7 +46,8 @@ class Best(NamedTuple):
 
 
 def _read(system: AbstractSystem, z: Flat) -> Vector:
-    return jnp.concatenate([z[: system.unread.start], z[system.unread.stop :]])
+    start, stop = system.unread.start, system.unread.stop
+    return join_vectors([z[:start], z[stop:]]) if start else z[stop:]
 
 
 def _difference(system: AbstractSystem, new: Flat, old: Flat) -> Vector:
@@ -55,75 +60,110 @@ def _narrowed(x: Vector) -> Vector:
     return x.astype(np.float32) if x.size > _LONG else x
 
 
+def _products(rows: Array, *vectors: Vector) -> list[Array]:
+    if rows.size > _SHORT:
+        return [dot(rows, x) for x in vectors]
+    return reduced([rows * x[None] for x in vectors])
+
+
 def weighted_residual(system: AbstractSystem, trial: Flat, sweep: Sweep) -> tuple[Vector, Scalar]:
     residual = _narrowed(_read(system, sweep.weight) * _difference(system, sweep.z, trial))
-    return residual, jnp.sqrt(dot(residual, residual)).astype(trial.dtype)
+    square = dot(residual, residual) if residual.size > _SHORT else summed(residual * residual)
+    return residual, jnp.sqrt(square).astype(trial.dtype)
 
 
-class _Memory(NamedTuple):
-    trial: Flat
+class Notes(NamedTuple):
     plain: Bool[Array, ""]  # whether the trial is the best point itself
     kept: Bool[Array, ""]  # whether the last trial was
     reach: Scalar  # the trusted part of a mixing step
     best: Best
+    slot: Int[Array, ""]  # of the next differences
+
+
+class Memory(NamedTuple):
+    trial: Flat
     residual: Vector
     moves: Float[Array, "memory n"]  # differences of sweeps' results
     changes: Float[Array, "memory n"]  # differences of their weighted residuals
     gram: Float[Array, "memory memory"]  # of the changes; a zero diagonal marks an unused row
-    stored: Int[Array, ""]
+    notes: Notes
 
 
 class Anderson(AbstractMethod):
-    def init(self, system: AbstractSystem, z: Flat) -> _Memory:
+    def init(self, system: AbstractSystem, z: Flat) -> Memory:
         zeros = _narrowed(jnp.zeros_like(_read(system, z)))
         # A long memory pays while it is cheap beside a sweep.
         size = 20 if zeros.size <= _LONG else 10 if zeros.size <= 2**20 else 6
         history, gram = (jnp.zeros((size, n), zeros.dtype) for n in (zeros.size, size))
-        yes = jnp.array(True)
-        state = (z, yes, yes, jnp.ones((), zeros.dtype), Best.unknown(z.dtype), zeros)
-        return _Memory(*state, history, history, gram, jnp.int32(0))
+        notes = Notes(
+            np.True_, np.True_, np.ones((), zeros.dtype), Best.unknown(z.dtype), np.int32(0)
+        )  # pyright: ignore[reportArgumentType]
+        return Memory(z, zeros, history, history, gram, notes)
 
-    def step(self, system: AbstractSystem, x: Iterate, goal: Scalar, budget: Array) -> Iterate:
+    def trial(self, z: Flat, memory: Memory) -> Flat:
+        return memory.trial
+
+    def step(self, system: AbstractSystem, x: Iterate, messages: Any, pace: Pace) -> Iterate:
         z, memory = x.z, x.memory
-        sweep = system.sweep(memory.trial)
+        last, size = memory.notes, len(memory.gram)
+        sweep = system.sweep(memory.trial, messages)
         residual, norm = weighted_residual(system, memory.trial, sweep)
-        kept = memory.plain | memory.best.yields_to(sweep, norm)
-        usable = kept & jnp.isfinite(norm + memory.best.norm)
+        kept = last.plain | last.best.yields_to(sweep, norm)
+        usable = kept & jnp.isfinite(norm + last.best.norm)
+        best = select(kept, Best(sweep.merit, sweep.noise, sweep.error, norm), last.best)
+        trusted = jnp.where(last.plain, last.reach, jnp.minimum(1, 2 * last.reach))
+        reach = jnp.where(kept, trusted, jnp.maximum(last.reach / 4, 1e-3))
+        slot = jnp.where(usable, jnp.where(last.slot == size - 1, 0, last.slot + 1), last.slot)
+        kept, usable, best, reach, slot, steps = together(
+            (kept, usable, best, reach, slot, x.steps + 1)
+        )
 
-        slot = memory.stored % len(memory.gram)
         move = jnp.where(usable, _narrowed(_difference(system, sweep.z, z)), 0)
         change = jnp.where(usable, residual - memory.residual, 0)
-        moves = lax.dynamic_update_index_in_dim(memory.moves, move, slot, 0)
-        changes = lax.dynamic_update_index_in_dim(memory.changes, change, slot, 0)
-        found = (sweep.z, residual, Best(sweep.merit, sweep.noise, sweep.error, norm))
-        z, residual, best = select(kept, found, (z, memory.residual, memory.best))
+        moves, changes = (
+            lax.dynamic_update_index_in_dim(rows, row, last.slot, 0, allow_negative_indices=False)
+            for rows, row in ((memory.moves, move), (memory.changes, change))
+        )
+        z, residual = select(kept, (sweep.z, residual), (z, memory.residual))
 
-        products, newest = dot(changes, change), jnp.arange(len(moves), dtype=slot.dtype) == slot
+        products, overlaps = _products(changes, change, residual)
+        newest = lax.iota(np.int32, size) == last.slot
         gram = jnp.where(newest[:, None], products[None], memory.gram)
         gram = jnp.where(newest[None], products[:, None], gram)
-
-        trusted = jnp.where(memory.plain, memory.reach, jnp.minimum(1, 2 * memory.reach))
-        reach = jnp.where(kept, trusted, jnp.maximum(memory.reach / 4, 1e-3))
-        mixture = -reach * _fit(gram, dot(changes, residual))
         # Along a steady drift the dual is linear and the fit is void, so the last move is doubled.
-        steady = usable & (products[slot].astype(z.dtype) < (_STEADY * norm) ** 2)
-        mixture = jnp.where(steady, 2 * newest.astype(gram.dtype), mixture)
-        plain = ~usable | ~jnp.isfinite(best.merit) | ~jnp.isfinite(mixture.sum())
-        step = dot(jnp.where(plain, 0, mixture), moves).astype(z.dtype)
-        start, stop, _ = system.unread.indices(len(z))
-        trial = z + jnp.concatenate([step[:start], jnp.zeros(stop - start, z.dtype), step[start:]])
-        count = memory.stored + usable.astype(jnp.int32)
-        history = (moves, changes, gram, count)
-        memory = _Memory(trial, plain, kept, reach, best, residual, *history)
-        return Iterate(z, best.error, x.steps + 1, memory)
+        steady = usable & (take(products, last.slot).astype(z.dtype) < (_STEADY * best.norm) ** 2)
+        mixture = jnp.where(steady, 2 * newest.astype(gram.dtype), -reach * _fit(gram, overlaps))
+        is_void = largest(~jnp.isfinite(mixture) | ~usable | ~jnp.isfinite(best.merit))
+        mixture = jnp.where(is_void, 0, mixture)
+        step = dot(mixture, moves) if moves.size > _SHORT else (mixture[:, None] * moves).sum(0)
+        start, stop = system.unread.start, system.unread.stop
+        step = step.astype(z.dtype)
+        trial = z + join_vectors([step[:start], jnp.zeros(stop - start, z.dtype), step[start:]])
+        notes = Notes(is_void, kept, reach, best, slot)
+        return Iterate(z, best.error, steps, Memory(trial, residual, moves, changes, gram, notes))
 
 
 def _fit(gram: Array, overlaps: Array) -> Array:
-    """The regularised least-squares fit of the residual by the changes."""
-    diagonal = jnp.diagonal(gram)
-    scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
-    ridge = 1e-10 if gram.dtype == np.float64 else 1e-5
-    matrix = gram * scale[:, None] * scale[None] + ridge * jnp.eye(len(gram), dtype=gram.dtype)
-    return scale * cho_solve(
-        (lax.linalg.cholesky(matrix, symmetrize_input=False), True), scale * overlaps
+    """The regularised least-squares fit of the residual by the changes, or NaN.
+
+    Gauss-Jordan elimination is one small kernel, and under `vmap` far faster than LAPACK.
+    """
+    size, ridge = len(gram), 1e-10 if gram.dtype == np.float64 else 1e-5
+    rows, columns = np.indices((size, size + 1), np.int32)
+    table = jnp.where(
+        columns == size,
+        overlaps[:, None],
+        lax.pad(gram, np.zeros((), gram.dtype), [(0, 0, 0), (0, 1, 0)]),
     )
+    # Elimination does not mind the rows' scales, so only the ridge has to follow them.
+    table = jnp.where(rows == columns, jnp.where(table > 0, table * (1 + ridge), 1), table)
+
+    def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, k = carry
+        row = lax.dynamic_index_in_dim(table, k, 0, allow_negative_indices=False)
+        column = lax.dynamic_index_in_dim(table, k, 1, allow_negative_indices=False)
+        pivot = lax.dynamic_slice(table, (k, k), (1, 1), allow_negative_indices=False)
+        row = jnp.where(pivot > 0, row / pivot, jnp.nan)
+        return jnp.where(rows == k, row, table - column * row), k + 1
+
+    return while_loop(lambda carry: carry[1] < size, eliminate, (table, np.int32(0)))[0][:, -1]

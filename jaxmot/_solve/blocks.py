@@ -4,6 +4,7 @@ Arrays come as lists by group, each `(members, size)`. A *cavity* is a block's l
 its own scaling. Where it is `-inf` the entry is *dead*: no scaling can put mass there.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.arrays import like
+from .._core.fused import largest, reduced
 from .._core.logdomain import finite_or, safe_log
-from .._core.status import holds
 from .._costs.base import Scalar, Shape
 from .._messages.machine import Stacked
 from .._penalties.base import AbstractPenalty
@@ -67,7 +68,9 @@ class Blocks(eqx.Module):
     ) -> list[Stacked]:
         """The log-marginals that the updates ask for. At dead entries only `-inf` has a meaning."""
         if not isinstance(epsilon, list):
-            epsilon = [jnp.broadcast_to(epsilon, group.count) for group in self.penalties]
+            return self._map(
+                lambda p, shape, x, c: _propose(p, x, c, epsilon, shape), self.logs, cavities
+            )
         return self._map(
             lambda p, shape, logs, c, e: _propose(p, logs, c, e, shape),
             self.logs,
@@ -82,24 +85,36 @@ class Blocks(eqx.Module):
             for proposal, cavity, (lower, _) in zip(proposals, cavities, self.bounds(), strict=True)
         ]
 
+    def bounds_of(self, group: int) -> tuple[Stacked, Stacked]:
+        shape = self.shapes[group]
+        return self.penalties[group].map(lambda p: tuple(self._flat(x, shape) for x in p.bounds()))  # pyright: ignore[reportReturnType]
+
     def bounds(self) -> list[tuple[Stacked, Stacked]]:
-        return self._map(lambda p, shape: tuple(self._flat(x, shape) for x in p.bounds()))
+        return [self.bounds_of(group) for group in range(len(self.shapes))]
 
     def values(self, masses: Sequence[Stacked]) -> list[Stacked]:
         return self._map(lambda p, shape, m: self._flat(p.value(m.reshape(shape)), shape), masses)
 
-    def snapped(self, masses: Sequence[Stacked], noise: Sequence[Stacked]) -> list[Stacked]:
-        """Put masses that are within relative `noise` of a kink onto it, and all within bounds."""
+    def priced(self, group: int, masses: Stacked, noise: Stacked) -> tuple[Stacked, Stacked]:
+        """The masses within their bounds, and the penalties there.
 
-        def snap(penalty: AbstractPenalty, shape: Shape, mass: Array, noise: Array) -> Array:
+        A mass within relative `noise` of a kink is put onto it.
+        """
+        shape = self.shapes[group]
+
+        def price(penalty: AbstractPenalty, mass: Array, noise: Array) -> tuple[Array, Array]:
             if type(penalty) is Fixed:
-                return self._flat(penalty.target, shape)
+                return self._flat(penalty.target, shape), jnp.zeros_like(mass)
             for kink in penalty._kinks():
                 kink = self._flat(kink, shape)
                 mass = jnp.where(jnp.abs(mass - kink) <= noise * mass, kink, mass)
-            return jnp.clip(mass, *(self._flat(x, shape) for x in penalty.bounds()))
+            mass = jnp.clip(mass, *(self._flat(x, shape) for x in penalty.bounds()))
+            return mass, self._flat(penalty.value(mass.reshape(shape)), shape)
 
-        return self._map(snap, masses, noise)
+        return self.penalties[group].map(price, masses, noise)
+
+    def snapped(self, masses: Sequence[Stacked], noise: Sequence[Stacked]) -> list[Stacked]:
+        return [self.priced(k, *pair)[0] for k, pair in enumerate(zip(masses, noise, strict=True))]
 
     def start(self) -> list[Stacked]:
         """Unit scalings, except where no mass is allowed."""
@@ -108,19 +123,17 @@ class Blocks(eqx.Module):
         ]
 
     def spread(self) -> Scalar:
-        return jnp.concatenate(self._map(lambda p, _: self._flat(p._spread(), ()))).max()
-
-    def valid(self) -> Array:
-        flags = self._map(lambda penalty, _: holds(penalty._conditions()))
-        return jnp.concatenate(flags).all()
+        spreads = self._map(lambda penalty, _: self._flat(penalty._spread(), ()))
+        return functools.reduce(jnp.maximum, map(largest, spreads))
 
     def total_range(self) -> tuple[Scalar, Scalar]:
         """The least and largest total mass that all blocks allow, crossed if they allow none."""
-        bounds = self.bounds()
-        least = jnp.concatenate([lower.sum(1) for lower, _ in bounds]).max()
-        most = jnp.concatenate([upper.sum(1) for _, upper in bounds]).min()
-        crossed = jnp.stack([(lower > upper).any() for lower, upper in bounds]).any()
-        return least, jnp.where(crossed, -1, most)
+        ends = []
+        for lower, upper in self.bounds():
+            least, most, crossed = reduced([lower, upper], [lower > upper])
+            ends.append(reduced(maxima=[least, jnp.where(crossed, 1, -most)]))
+        least, most = (functools.reduce(jnp.maximum, x) for x in zip(*ends, strict=True))
+        return least, -most
 
 
 def pairing(z: Array, mass: Array) -> Array:

@@ -1,8 +1,8 @@
-"""The one loop around every solver: epsilon-scaling, fast kernels, stopping and the status.
+"""The one loop around every method: epsilon-scaling, tiers of products, stopping and the status.
 
-The outer loop prepares kernels for one epsilon. The middle loop lets the solver run for a while
-and then checks the true error, and how much mass the kernels may hide. If that is too much, the
-kernels absorb the current scalings, and if it still is, products become exact.
+The outer loop prepares kernels for one *stage*. Each turn of the inner loop passes the messages
+once, for a step or for a check of the true error and of how much mass the kernels may hide. If that
+is too much, the kernels absorb the current scalings, and if it still is, the next tier takes over.
 """
 
 import dataclasses
@@ -10,194 +10,325 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._core.loop import iterate
+from .._core.arrays import any_member, select
+from .._core.fused import together
+from .._core.loop import changed_if, scan, while_loop
 from .._core.options import Options, default_tol
 from .._core.progress import finish, notify
-from .._core.status import Status, first_status
+from .._core.status import RUNNING, Status, first_status, has_status
 from .._costs.base import Scalar
 from .._messages.field import Flat
+from .._messages.products import Choice, Tier
 from .sweeps import Plain
-from .system import RUNNING, AbstractMethod, AbstractSystem, Check, Iterate
+from .system import AbstractMethod, AbstractSystem, Check, Iterate, Pace
+
+Count = Int[Array, ""]
+Flag = Bool[Array, ""]
 
 # Steps between checks, which double from the first to the last.
 _FIRST_CHUNK, _LAST_CHUNK = 32, 256
 # Steps without a better error, close to the rounding error, after which a solve gives up.
 _PATIENCE = 200
+# Sweeps at one epsilon after which a solve is slow, and Newton's method repays its linear solves.
+_SLOW = 40
 # Epsilon-scaling starts at a share of the costs' spread, if that is enough times the requested
 # epsilon. A stage ends at a coarse error or after two chunks, and then epsilon shrinks.
 _EASY, _PAYS, _COARSE, _SHRINK = 0.05, 8, 1e-3, 0.25
+# What a turn does: nothing, a step, or a check from the kernels' lower and then upper bound.
+_IDLE, _STEP, _LOW, _HIGH = map(np.int32, range(4))
+# The status of a run that stopped for code that it was not compiled with.
+PAUSED = -2
 
 
-class Outcome(NamedTuple):
+class State(NamedTuple):
+    """Where a solve stands. It holds no problem, and a run from it starts anew unless `PAUSED`."""
+
     z: Flat
-    status: Int[Array, ""]
+    epsilon: Scalar  # at which `z` was found; `inf` for a cold start
+    status: Count
     error: Scalar
-    steps: Int[Array, ""]
-    exact: Bool[Array, ""]  # whether the kernels were given up
+    steps: Count
+    tier: Count
+    sweeps: Count  # since the kernels were last prepared
+
+    @property
+    def is_slow(self) -> Flag:
+        return self.sweeps >= _SLOW
 
 
-class Warm(NamedTuple):
-    z: Flat
-    epsilon: Scalar  # at which it was found
+def state_at(z: Any, epsilon: Any = np.inf, status: Any = Status.CONVERGED) -> State:
+    """A start from `z`. Without an epsilon, or with a void status, the start is cold."""
+    epsilon = epsilon.astype(z.dtype) if hasattr(epsilon, "astype") else np.array(epsilon, z.dtype)
+    status = status if hasattr(status, "dtype") else np.int32(status)
+    return State(
+        z, epsilon, status, *(np.zeros((), t) for t in (z.dtype, np.int32, np.int32, np.int32))
+    )  # pyright: ignore[reportArgumentType]
 
 
-class _State(NamedTuple):
-    outcome: Outcome
+class Reach(NamedTuple):
+    """The code of a run that may pause: one tier from `tier` on, and Newton's method or not."""
+
+    tier: int = 0
+    newton: bool = False
+
+
+class _Control(NamedTuple):
+    status: Count
+    error: Scalar
+    steps: Count
+    tier: Count
+    found: Scalar  # the epsilon of the scalings
     epsilon: Scalar  # of the next kernels
-    stale: Bool[Array, ""]  # whether the current kernels are done with
-    absorbed: Bool[Array, ""]  # whether they were prepared because of a leak, with no step since
-    chunk: Int[Array, ""]
+    phase: Count
+    absorbed: Flag  # whether the kernels were prepared because of a leak, with no step since
+    chunk: Count
+    limit: Count  # the step at which this chunk ends
+    sweeps: Count  # in this stage
     estimate: Scalar
     goal: Scalar  # for the estimate
     best: Scalar
-    best_step: Int[Array, ""]
+    best_step: Count
 
 
-def drive(
-    system: AbstractSystem, method: AbstractMethod, options: Options, warm: Warm | None
-) -> Outcome:
-    """Iterate until the status is known. Nothing here is differentiable."""
-    final = epsilon = system.epsilon
-    if method.scales_epsilon:
-        easy = system.spread() * _EASY
-        easy = easy if warm is None else jnp.minimum(easy, warm.epsilon * _SHRINK)
-        pays = (easy > _PAYS * final) & (easy < jnp.inf) & (options.max_steps >= 20)
-        epsilon = jnp.where(pays, easy, final)
-    z = _first_scalings(system, warm, epsilon)
-    if warm is None and method.scales_epsilon:
-        z = system.rescaled(z, jnp.zeros_like(final))
+class _Turn(NamedTuple):
+    steps: Flag
+    checks: Flag
+    side: Scalar
+    is_due: Flag
 
-    def running(state: _State) -> Bool[Array, ""]:
-        return state.outcome.status == RUNNING
+    @staticmethod
+    def of(control: _Control) -> "_Turn":
+        checks = control.phase >= _LOW
+        side = jnp.where(checks, 2 * (control.phase - _LOW) - 1, 0).astype(control.epsilon.dtype)
+        return _Turn(control.phase == _STEP, checks, side, control.phase != _IDLE)
 
-    def stage(state: _State) -> _State:
-        z, _, _, steps, exact = state.outcome
-        current = state.epsilon
-        guided = running(state) & ((steps > 0) | (warm is not None))
-        prepared = system.prepared(current, z, guided, exact & running(state))
-        is_final = current == final
-        budget = jnp.where(is_final, options.max_steps, options.max_steps // 2)
+
+class _Carry(NamedTuple):
+    z: Flat
+    memory: Any
+    checked: tuple[Check, list[Array]]
+    control: _Control
+    turn: _Turn
+
+
+def run(
+    system: AbstractSystem,
+    method: AbstractMethod,
+    options: Options,
+    state: State,
+    reach: Reach | None = None,
+) -> State:
+    """Iterate until the status is known, or beyond the `reach`. Nothing here is differentiable."""
+    final, traits, every = system.epsilon, system.traits(), system.tiers
+    dtype, tiers, waits = final.dtype, every, False
+    if reach is not None:
+        tiers = (next((tier for tier in every if tier >= reach.tier), every[-1]),)
+        if not reach.newton and method.until_slow is not None:
+            method, waits = method.until_slow, True
+    max_steps = options.max_steps
+    brackets = system.brackets(tiers[0])
+
+    def stage(carry: tuple[Flat, _Control]) -> tuple[Flat, _Control]:
+        z, control = carry
+        ratio, is_cold = control.found / control.epsilon, control.found == jnp.inf
+        moves = jnp.where(is_cold, method.scales_epsilon, jnp.abs(ratio - 1) > 1e-6)
+        is_running, is_final = control.status == RUNNING, control.epsilon == final
+        budget = jnp.where(is_final, max_steps, max_steps // 2)
         target = jnp.where(is_final, options.tol, jnp.maximum(options.tol, _COARSE))
+        first_check = _LOW if brackets else _HIGH
 
-        def advance(carry: tuple[_State, Any]) -> tuple[_State, Any]:
-            state, memory = carry
-            goal, steps = jnp.minimum(state.goal, target), state.outcome.steps
-            limit = jnp.where(
-                running(state) & ~state.stale, jnp.minimum(steps + state.chunk, budget), 0
-            )
+        def begin_chunk(control: _Control, goes_on: Flag) -> _Control:
+            limit = jnp.minimum(control.steps + control.chunk, budget)
+            phase = jnp.where(control.steps < limit, _STEP, first_check)
+            goal = jnp.minimum(control.goal, target)
+            return control._replace(phase=jnp.where(goes_on, phase, _IDLE), limit=limit, goal=goal)
 
-            def step(x: Iterate) -> Iterate:
-                return method.step(prepared, x, goal, budget)
+        def after_step(control: _Control, x: Iterate) -> _Control:
+            goes_on = (x.steps < control.limit) & ((x.error > control.goal) | (target == 0))
+            phase, sweeps = jnp.where(goes_on, _STEP, first_check), control.sweeps + 1
+            return control._replace(steps=x.steps, estimate=x.error, phase=phase, sweeps=sweeps)
 
-            def unfinished(x: Iterate) -> Bool[Array, ""]:
-                return (x.steps < limit) & ((x.steps == steps) | (x.error > goal) | (target == 0))
+        def after_check(control: _Control, check: Check) -> _Control:
+            settings = (target, budget, final, options, system.absorbs, every[-1])
+            control, is_stale = _judged(control, check, *settings)
+            return begin_chunk(control, (control.status == RUNNING) & ~is_stale)
 
-            x = iterate(
-                step, Iterate(state.outcome.z, state.estimate, steps, memory), unfinished, options
-            )
-            outcome = state.outcome._replace(z=x.z, steps=x.steps)
-            state = state._replace(outcome=outcome, estimate=x.error, goal=goal)
-            return _judge(state, prepared.check(x.z), target, budget, final, options), x.memory
+        def turn(carry: _Carry) -> _Carry:
+            z, memory, checked, control, (steps, checks, side, _) = carry
+            point = lax.select(steps, method.trial(z, memory), z)
+            messages = prepared.messages(point, np.True_ if method.freezes else checks, side)
 
-        state = state._replace(stale=jnp.array(False))
-        carry = (state, method.init(prepared, z))
-        state, _ = lax.while_loop(lambda c: running(c[0]) & ~c[0].stale, advance, carry)
-        z = state.outcome.z
-        if method.scales_epsilon:
-            z = jnp.where(state.epsilon == current, z, system.rescaled(z, current / state.epsilon))
-        return state._replace(outcome=state.outcome._replace(z=z))
+            pace = Pace(control.goal, budget, control.sweeps >= _SLOW, options)
+            x = Iterate(z, control.estimate, control.steps, memory)
+            x = changed_if(steps, lambda x: method.step(prepared, x, messages, pace), x)
+            notify(options.progress, x.steps, x.error, steps)
 
-    no, zero, infinity = jnp.array(False), jnp.int32(0), jnp.full_like(final, jnp.inf)
-    outcome = Outcome(z, system.admission(), jnp.full_like(final, jnp.nan), zero, no)
-    # A warm start is checked before any step, since it may already be the solution.
-    chunk = jnp.int32(_FIRST_CHUNK if warm is None else 0)
-    state = _State(outcome, epsilon, no, no, chunk, infinity, infinity, infinity, zero)
-    outcome = lax.while_loop(running, stage, state).outcome
-    finish(options.progress, outcome.steps)
-    return outcome
+            def check(last: tuple[Check, list[Array]]) -> tuple[Check, list[Array]]:
+                found, held = prepared.check(
+                    x.z, messages, last if brackets else None, traits, options
+                )
+                return together(found), held
+
+            checked = changed_if(checks, check, checked)
+            phase = control.phase
+            control = select(phase == _HIGH, after_check(control, checked[0]), control)
+            control = select(steps, after_step(control, x), control)
+            control = control._replace(phase=jnp.where(phase == _LOW, _HIGH, control.phase))
+            if reach is not None:
+                is_slow = waits & (control.phase == _STEP) & (control.sweeps >= _SLOW)
+                pauses = (control.status == RUNNING) & ((control.tier > int(tiers[0])) | is_slow)
+                status, phase = select(
+                    pauses, (np.int32(PAUSED), _IDLE), (control.status, control.phase)
+                )
+                control = control._replace(status=status, phase=phase)
+            return _Carry(x.z, x.memory, checked, *together((control, _Turn.of(control))))
+
+        control = begin_chunk(control._replace(found=control.epsilon), is_running)
+        scalars = (control, _Turn.of(control), budget, target, moves, jnp.where(is_cold, 0, ratio))
+        control, first, budget, target, moves, ratio, guided = together(
+            (*scalars, is_running & ~is_cold)
+        )
+        z = lax.select(moves, system.rescaled(z, ratio), z)
+        choice = Choice(tiers, jnp.where(is_running, control.tier, 0))
+        prepared = system.prepared(control.epsilon, z, guided, choice)
+        blank = Check(*(np.zeros((), bool if k == "infeasible" else dtype) for k in Check._fields))  # pyright: ignore[reportArgumentType]
+        start = _Carry(z, method.init(prepared, z), (blank, prepared.held()), control, first)
+        # A member of a batch that is idle changes nothing, so the loop need not set it aside.
+        ended = while_loop(lambda carry: any_member(carry.turn.is_due), turn, start)
+        return ended.z, ended.control
+
+    z, control = _begin(system, method, state, traits, max_steps, every[0])
+    control, traits = together((control, traits))
+    z, control = while_loop(lambda carry: carry[1].status == RUNNING, stage, (z, control))
+    finish(options.progress, control.status != PAUSED)
+    return State(
+        z, control.found, control.status, control.error, control.steps, control.tier, control.sweeps
+    )
 
 
-def unroll(system: AbstractSystem, steps: int, options: Options, warm: Warm | None) -> Outcome:
-    """Differentiable scalings after `steps` plain sweeps, and what a check says of them."""
+def _begin(
+    system: AbstractSystem,
+    method: AbstractMethod,
+    state: State,
+    traits: Any,
+    max_steps: Count,
+    tier: Tier,
+) -> tuple[Flat, _Control]:
+    final, start, resumes = system.epsilon, system.start(), state.status == PAUSED
+    is_void = has_status(state.status, Status.INVALID_INPUT, Status.INFEASIBLE)
+    is_warm = (state.epsilon > 0) & (state.epsilon < jnp.inf) & ~is_void
+    found = jnp.where(is_warm, state.epsilon, jnp.inf)
+    z = jnp.where(is_warm & jnp.isfinite(state.z + start), state.z, start)
 
-    @jax.checkpoint
-    def step(z: Flat, count: Array) -> tuple[Flat, None]:
-        sweep = system.sweep(z, reversible=True)
-        notify(options.progress, count, lax.stop_gradient(sweep.error))
-        return sweep.z, None
+    epsilon = final
+    if method.scales_epsilon:
+        easy = jnp.maximum(traits.cost_spread, traits.penalty_spread) * _EASY
+        easy = jnp.minimum(easy, found * _SHRINK)
+        epsilon = jnp.where(
+            (easy > _PAYS * final) & (easy < jnp.inf) & (max_steps >= 20), easy, final
+        )
+    infinity, steps = np.array(np.inf, final.dtype), jnp.where(resumes, state.steps, 0)
+    return z, _Control(
+        status=traits.status,
+        error=jnp.full_like(final, jnp.nan),
+        steps=steps,
+        tier=jnp.where(resumes, jnp.maximum(state.tier, int(tier)), np.int32(tier)),
+        found=found,
+        epsilon=jnp.where(resumes, found, epsilon),
+        phase=_IDLE,  # pyright: ignore[reportArgumentType]
+        absorbed=np.False_,  # pyright: ignore[reportArgumentType]
+        # A warm start is checked before any step, since it may already be the solution.
+        chunk=jnp.where(is_warm & ~resumes, 0, np.int32(_FIRST_CHUNK)),
+        limit=steps,
+        sweeps=jnp.where(resumes, state.sweeps, 0),
+        estimate=infinity,  # pyright: ignore[reportArgumentType]
+        goal=infinity,  # pyright: ignore[reportArgumentType]
+        best=infinity,  # pyright: ignore[reportArgumentType]
+        best_step=steps,
+    )
 
-    z = _first_scalings(system, warm, system.epsilon)
-    z, _ = lax.scan(step, z, jnp.arange(1, steps + 1))
-    frozen, at, options = lax.stop_gradient((system, z, options))
-    options = dataclasses.replace(options, max_steps=jnp.int32(0))
-    outcome = drive(frozen, Plain(), options, Warm(at, frozen.epsilon))
-    return outcome._replace(z=z, steps=jnp.int32(steps))
 
-
-def _first_scalings(system: AbstractSystem, warm: Warm | None, epsilon: Scalar) -> Flat:
-    start = system.start()
-    if warm is None:
-        return start
-    z = jnp.where(jnp.isfinite(warm.z + start), warm.z, start)
-    ratio = lax.stop_gradient(warm.epsilon / epsilon)
-    other = (jnp.abs(ratio - 1) > 1e-6) & (ratio > 0) & (ratio < jnp.inf)
-    return jnp.where(other, system.rescaled(z, jnp.where(other, ratio, 1)), z)
-
-
-def _judge(
-    state: _State, check: Check, target: Scalar, budget: Array, final: Scalar, options: Options
-) -> _State:
-    """Decide from a check whether to stop, to go on, or to prepare other kernels."""
-    z, _, _, steps, exact = state.outcome
-    is_final, spent, strict = state.epsilon == final, steps >= budget, options.tol > 0
-    error = check.error + check.bias
+def _judged(
+    control: _Control,
+    check: Check,
+    target: Scalar,
+    budget: Count,
+    final: Scalar,
+    options: Options,
+    absorbs: bool,
+    last_tier: Tier,
+) -> tuple[_Control, Flag]:
+    """Decide from a check whether to stop or to go on, and whether the kernels are done with."""
+    steps, chunk, estimate = control.steps, control.chunk, control.estimate
+    is_final, spent, strict = control.epsilon == final, steps >= budget, options.tol > 0
+    error, is_nan = check.error + check.bias, jnp.isnan(check.error)
     floor = jnp.maximum(check.rounding, check.bias)
 
-    remaining = jnp.where(spent | (state.chunk == 0), 0, jnp.minimum(state.estimate, 1))
-    matters = jnp.fmax(jnp.where(target > 0, target, default_tol(z.dtype)), remaining)
-    leaky = ~(check.leak <= jnp.maximum(0.1 * matters, check.rounding))
-    leaky &= ~jnp.isnan(check.error) | ~exact
-    hopeless = leaky & exact
+    remaining = jnp.where(spent | (chunk == 0), 0, jnp.minimum(estimate, 1))
+    matters = jnp.fmax(jnp.where(target > 0, target, default_tol(final.dtype)), remaining)
+    is_last = control.tier >= int(last_tier)
+    leaky = ~(check.leak <= jnp.maximum(0.1 * matters, check.rounding)) & ~(is_nan & is_last)
+    # Only kernels in the middle tier absorb, and they get one try.
+    is_spent = leaky & (control.absorbed | (control.tier != int(Tier.KERNEL)) | (not absorbs))
+    hopeless = is_spent & is_last
 
-    better = check.error < 0.9 * state.best
-    best, best_step = (
-        jnp.where(better, check.error, state.best),
-        jnp.where(better, steps, state.best_step),
-    )
+    better = check.error < 0.9 * control.best
+    best, best_step = select(better, (check.error, steps), (control.best, control.best_step))
     at_floor = (floor > target) & (check.error <= 4 * floor)
     stalled = ~leaky & (at_floor | ((steps - best_step >= _PATIENCE) & (best < 30 * floor)))
 
     status = first_status(
         (is_final & strict & (jnp.maximum(error, check.rounding) <= target), Status.CONVERGED),
         (check.infeasible, Status.INFEASIBLE),
-        ((check.bias == jnp.inf) & (is_final | jnp.isnan(check.error)), Status.INACCURATE),
-        (jnp.isnan(check.error) & ~leaky, Status.INVALID_INPUT),
+        ((check.bias == jnp.inf) & (is_final | is_nan), Status.INACCURATE),
+        (is_nan & ~leaky, Status.INVALID_INPUT),
         (is_final & (hopeless | (strict & stalled)), Status.INACCURATE),
         (is_final & spent & ~leaky, Status.MAX_STEPS),
         default=RUNNING,
     )
-    reported = jnp.where(check.rounding > options.tol, jnp.maximum(error, check.rounding), error)
-
-    reached = (state.estimate <= state.goal) & (state.chunk > 0)
-    onward = ~is_final & (
-        hopeless | (~leaky & (reached | spent | stalled | (state.chunk > _FIRST_CHUNK)))
-    )
-    smaller = state.epsilon * _SHRINK
+    reached = (estimate <= control.goal) & (chunk > 0)
+    is_done = hopeless | (~leaky & (reached | spent | stalled | (chunk > _FIRST_CHUNK)))
+    onward, smaller = ~is_final & is_done, control.epsilon * _SHRINK
     smaller = jnp.where(spent | (smaller < 1.5 * final), final, smaller)
-    tighter = state.estimate * jnp.clip((target - check.bias) / check.error, 0.1, 0.5)
-    infinity = jnp.full_like(final, jnp.inf)
-    longer = jnp.where(onward, _FIRST_CHUNK, jnp.clip(2 * state.chunk, _FIRST_CHUNK, _LAST_CHUNK))
-    return _State(
-        Outcome(z, status, reported, steps, exact | (leaky & state.absorbed & (status == RUNNING))),
-        epsilon=jnp.where(onward, smaller, state.epsilon),
-        stale=onward | leaky,
-        absorbed=leaky & ~onward,
+    tighter = estimate * jnp.clip((target - check.bias) / check.error, 0.1, 0.5)
+    longer = jnp.where(onward, _FIRST_CHUNK, jnp.clip(2 * chunk, _FIRST_CHUNK, _LAST_CHUNK))
+    is_stale = onward | leaky
+    return control._replace(
+        status=status,
+        error=jnp.where(check.rounding > options.tol, jnp.maximum(error, check.rounding), error),
+        tier=control.tier + (is_spent & ~is_last & (status == RUNNING)).astype(np.int32),
+        epsilon=jnp.where(onward, smaller, control.epsilon),
+        absorbed=leaky & ~onward & ~is_spent,
         chunk=jnp.where(leaky & ~onward, 0, longer),
-        estimate=state.estimate,
-        goal=jnp.where(onward | leaky, infinity, jnp.where(reached, tighter, state.goal)),
-        best=jnp.where(onward, infinity, best),
+        sweeps=jnp.where(is_stale, 0, control.sweeps),
+        goal=jnp.where(is_stale, jnp.inf, jnp.where(reached, tighter, control.goal)),
+        best=jnp.where(onward, jnp.inf, best),
         best_step=best_step,
-    )
+    ), is_stale
+
+
+def unroll(system: AbstractSystem, steps: int, options: Options, state: State) -> State:
+    """Differentiable scalings after `steps` plain sweeps, and what a check says of them."""
+
+    @jax.checkpoint
+    def step(z: Flat, count: Array) -> tuple[Flat, None]:
+        sweep = system.sweep(z, system.messages(z, None, 0, reversible=True))
+        notify(options.progress, count, lax.stop_gradient(sweep.error))
+        return sweep.z, None
+
+    start = system.start()
+    is_void = has_status(state.status, Status.INVALID_INPUT, Status.INFEASIBLE)
+    ratio = lax.stop_gradient(state.epsilon / system.epsilon)
+    is_warm = (ratio > 0) & (ratio < jnp.inf) & ~is_void
+    z = jnp.where(is_warm & jnp.isfinite(state.z + start), state.z, start)
+    moves = is_warm & (jnp.abs(ratio - 1) > 1e-6)
+    z = jnp.where(moves, system.rescaled(z, jnp.where(moves, ratio, 1)), z)
+    z, _ = scan(step, z, jnp.arange(1, steps + 1))
+    frozen, at, options = lax.stop_gradient((system, z, options))
+    options = dataclasses.replace(options, max_steps=np.int32(0))
+    checked = run(frozen, Plain(), options, state_at(at, frozen.epsilon))
+    return checked._replace(z=z, steps=jnp.int32(steps))

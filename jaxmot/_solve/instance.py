@@ -1,60 +1,107 @@
 """A packed problem as compiled code sees it: costs stored, fixed totals made equal."""
 
+import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
-from .._core.logdomain import finite_or, logsumexp, safe_log
-from .._core.status import Status, holds, positive
+from .._core.fused import largest, reduced
+from .._core.logdomain import finite_or, logsumexp, safe_log, summed
+from .._core.status import RUNNING, Status, first_status, holds, positive
 from .._costs.base import AbstractCost, Scalar
 from .._costs.dense import Dense, stored
+from .._graph.graph import Graph
 from .._messages.field import Field
-from .._messages.machine import Stacked
+from .._messages.machine import Stacked, total
 from .._penalties.closed_form import Fixed
 from .._problem.groups import Group
 from .._problem.packing import Packed
-from .blocks import Blocks, pairing
+from .blocks import Blocks
+
+
+class Traits(NamedTuple):
+    """What the driver must know of a problem before its first step."""
+
+    status: Int[Array, ""]  # `RUNNING` unless the input is invalid or plainly infeasible
+    cost_spread: Scalar  # an epsilon at which the costs are easy
+    penalty_spread: Scalar
+    bias: Scalar  # what approximate costs and unequal totals add to the error
+    ceiling: Scalar  # no allowed state costs more
+    least: Scalar  # the range of the total mass
+    most: Scalar
 
 
 class Instance(eqx.Module):
     field: Field
     blocks: Blocks
-    valid: Bool[Array, ""]
-    offsets: Float[Array, "costs"]  # what was taken from each cost of the graph
+    offsets: list[Float[Array, "members"]]  # by group, what was taken from each cost
     fixed_total: Scalar  # 0 if no block is fixed
     mismatch: Scalar  # between the fixed totals as given, relative
-    slack: float = eqx.field(static=True)
+    given: Packed
 
     @property
     def offset(self) -> Scalar:
-        return self.offsets.sum()
+        return self._over_uses(self.offsets) if self.offsets else jnp.zeros_like(self.fixed_total)
 
-    def admission(self) -> tuple[tuple[Array, Status], ...]:
-        """What can be wrong with the input before any step is taken."""
+    @property
+    def rounding_of_totals(self) -> Scalar:
+        """What counts as error. Totals in half precision could agree to no tolerance."""
+        return self.mismatch if self.given.slack < 1e-4 else jnp.zeros_like(self.mismatch)
+
+    def _over_uses(self, values: Sequence[Float[Array, "members"]]) -> Scalar:
+        """The sum over the graph's costs, of which several may be one member."""
+        terms = [
+            reduced([x * uses.astype(x.dtype)])[0]
+            for x, uses in zip(values, self.field.graph.uses, strict=True)
+        ]
+        return total(terms) if terms else jnp.zeros_like(self.fixed_total)
+
+    def traits(self) -> Traits:
+        given, epsilon, zero = self.given, self.field.epsilon, jnp.zeros_like(self.fixed_total)
+        pairs = list(zip(given.costs, self.field.costs, strict=True))
+        # A metric can make NaN of valid points, so a matrix that was formed is checked too.
+        formed = [new for old, new in pairs if type(new.members) is not type(old.members)]
+        groups = (*given.costs, *formed, *given.penalties)
+        flags = [group.map(lambda part: holds(part._conditions())) for group in groups]
+        valid = holds([positive(epsilon, ""), *((flag, "") for flag in flags)])
         least, most = self.blocks.total_range()
-        infeasible = (self.mismatch > self.slack) | (least > most * (1 + self.slack))
-        return (~self.valid, Status.INVALID_INPUT), (infeasible, Status.INFEASIBLE)
+        infeasible = (self.mismatch > given.slack) | (least > most * (1 + given.slack))
+        cases = (~valid, Status.INVALID_INPUT), (infeasible, Status.INFEASIBLE)
 
-    def spread(self) -> Scalar:
-        epsilon = self.field.epsilon
-        spreads = [group.map(lambda cost: cost.cost_spread(epsilon)) for group in self.field.costs]
-        return jnp.concatenate(spreads or [jnp.zeros(1, epsilon.dtype)]).max()
+        sources = [old if old.outline._overrides("cost_spread") else new for old, new in pairs]
+        spreads = [
+            largest(group.map(lambda cost: cost.cost_spread(epsilon) + zero)) for group in sources
+        ]
+        errors = [
+            group.map(lambda cost: cost.kernel_error(epsilon) + zero) for group in given.costs
+        ]
+        return Traits(
+            first_status(*cases, default=RUNNING),
+            functools.reduce(jnp.maximum, spreads, zero),
+            self.blocks.spread(),
+            self._over_uses(errors) + self.rounding_of_totals,
+            self._over_uses([new.map(lambda cost: cost._ceiling(epsilon)) for _, new in pairs]),
+            least,
+            most,
+        )
 
     def rescaled(self, scalings: Sequence[Stacked], ratio: Scalar) -> list[Stacked]:
         """The potentials stay, but for a fixed block's own masses and its free constant."""
         parts = []
-        fixed = self.field.graph.fixed
-        for x, is_fixed, (target, _) in zip(scalings, fixed, self.blocks.bounds(), strict=True):
-            base = jnp.zeros_like(x)
-            if is_fixed:
-                share = target / jnp.maximum(target.sum(1, keepdims=True), np.finfo(x.dtype).tiny)
+        for k, x in enumerate(scalings):
+            moved = finite_or(x) * ratio
+            if self.field.graph.fixed[k]:
+                mass = jnp.maximum(self.fixed_total, np.finfo(x.dtype).tiny)
+                share = self.blocks.bounds_of(k)[0] / mass
                 base = finite_or(safe_log(share * x.shape[1]))
-                x -= pairing(x - base, share).sum(1, keepdims=True)
-            parts.append(jnp.where(x == -jnp.inf, x, base + (finite_or(x) - base) * ratio))
+                rest = finite_or(x) - base
+                moved = base + (rest - summed(rest * share, 1)[:, None]) * ratio
+            parts.append(jnp.where(x == -jnp.inf, x, moved))
         return parts
 
     def log_total(self, marginals: Sequence[Stacked]) -> Scalar:
@@ -63,63 +110,49 @@ class Instance(eqx.Module):
 
 def build(packed: Packed) -> Instance:
     graph, epsilon = packed.graph, packed.epsilon
-    zero = jnp.zeros_like(epsilon)
     costs = [group.transform(lambda cost: stored(cost, epsilon)) for group in packed.costs]
-    # A metric can make NaN of valid points, so a matrix that was formed is checked too.
-    formed = [
-        new
-        for new, old in zip(costs, packed.costs, strict=True)
-        if type(new.members) is not type(old.members)
-    ]
-    flags = [
-        group.map(lambda cost: holds(cost._conditions())) for group in (*packed.costs, *formed)
-    ]
     shapes = [graph.shape(graph.blocks[rows[0]].scope) for rows in graph.groups]
-    valid = Blocks(packed.penalties, shapes, epsilon.dtype).valid()
-    valid &= jnp.concatenate([holds([positive(epsilon, "")])[None], *flags]).all()
-
-    field, offsets = Field(graph, tuple(costs), epsilon), jnp.zeros(len(graph.costs), zero.dtype)
-    penalties, fixed_total, mismatch = list(packed.penalties), zero, zero
+    penalties, offsets = list(packed.penalties), []
+    fixed_total = mismatch = jnp.zeros_like(epsilon)
     if any(graph.fixed):
-        penalties, fixed_total, mismatch = _balanced(packed, shapes)
+        penalties, fixed_total, mismatch = _balanced(graph, penalties, shapes)
     if any(graph.fixed) and epsilon.dtype == np.float32:
         # With a fixed total, a constant cost changes no plan. It would only use up digits.
-        offsets = field.by_use([group.map(_least) for group in costs])
-        field = Field(graph, tuple(group.transform(_lowered) for group in costs), epsilon)
-    blocks = Blocks(penalties, shapes, epsilon.dtype)
-    return Instance(field, blocks, valid, offsets, fixed_total, mismatch, packed.slack)
+        offsets = [group.map(_least) for group in costs]
+        costs = [group.transform(_lowered, x) for group, x in zip(costs, offsets, strict=True)]
+    field, blocks = Field(graph, tuple(costs), epsilon), Blocks(penalties, shapes, epsilon.dtype)
+    return Instance(field, blocks, offsets, fixed_total, mismatch, packed)
 
 
 def _least(cost: AbstractCost) -> Array:
     if type(cost) is not Dense:
         return jnp.zeros((), np.float32)
-    return finite_or(lax.stop_gradient(cost.values).min())
+    values = lax.stop_gradient(cost.values)
+    return finite_or(values.min() if values.size > 2**13 else -largest(-values))
 
 
-def _lowered(cost: AbstractCost) -> AbstractCost:
-    return Dense(cost.values - _least(cost)) if type(cost) is Dense else cost
+def _lowered(cost: AbstractCost, offset: Scalar) -> AbstractCost:
+    return Dense(cost.values - offset) if type(cost) is Dense else cost
 
 
 def _balanced(
-    packed: Packed, shapes: Sequence[tuple[int, ...]]
+    graph: Graph, groups: Sequence[Group], shapes: Sequence[tuple[int, ...]]
 ) -> tuple[list[Group], Scalar, Scalar]:
     """Scale all fixed targets to their mean total.
 
     This removes their rounding, and it gives a meaning to the derivative in one target alone.
     """
     totals = {
-        k: group.map(lambda p, shape=shapes[k]: jnp.broadcast_to(p.bounds()[0], shape).sum())
-        for k, group in enumerate(packed.penalties)
-        if packed.graph.fixed[k]
+        k: group.map(lambda p, shape=shapes[k]: summed(jnp.broadcast_to(p.target, shape)))
+        for k, group in enumerate(groups)
+        if graph.fixed[k]
     }
     every = jnp.concatenate(list(totals.values()))
-    mean, top = every[0] + (every - every[0]).mean(), every.max()
+    mean = every[0] + summed(every - every[0]) / len(every)
+    top, bottom = reduced(maxima=lax.stop_gradient([every, -every]))
 
     def scaled(penalty: Fixed, own: Scalar) -> Fixed:
         return Fixed(penalty.target * jnp.where(own > 0, mean / jnp.where(own > 0, own, 1), 1))
 
-    groups = [
-        group.transform(scaled, totals[k]) if k in totals else group
-        for k, group in enumerate(packed.penalties)
-    ]
-    return groups, mean, lax.stop_gradient((top - every.min()) / jnp.where(top > 0, top, 1))
+    groups = [x.transform(scaled, totals[k]) if k in totals else x for k, x in enumerate(groups)]
+    return groups, mean, (top + bottom) / jnp.where(top > 0, top, 1)

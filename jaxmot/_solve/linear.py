@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Int
 
 from .._core.arrays import dot
 from .._core.cg import LinearSolution, checked, conjugate_gradients
@@ -24,6 +24,7 @@ from .._core.logdomain import finite_or
 from .._core.minres import minimal_residuals
 from .._core.options import Options, default_tol
 from .._messages.field import Flat
+from .._messages.products import Choice, Tier
 from .system import AbstractLinearisable
 
 
@@ -81,10 +82,10 @@ def tangent(
     system: AbstractLinearisable,
     tangents: AbstractLinearisable,
     z: Flat,
-    extra: tuple[Bool[Array, ""], Options],
+    tier: Int[Array, ""],
+    options: Options,
 ) -> Flat:
     """The derivative of the solution `z` along a change of the problem."""
-    exact, options = extra
     cavities, moved = eqx.filter_jvp(lambda s: s.cavities(z), (system,), (tangents,))
     proposals, slope = slopes(system, cavities)
 
@@ -105,7 +106,8 @@ def tangent(
             return solve(Linearisation(mass, slope_at, couple, fast.is_concave), rhs)
 
         def prepare(_: Any, rhs: Flat) -> Flat:
-            prepared = frozen.prepared(frozen.epsilon, at, jnp.array(True), exact)
+            tiers = tuple(x for x in frozen.tiers if x > Tier.LINEAR)
+            prepared = frozen.prepared(frozen.epsilon, at, None, Choice(tiers, tier))
             return prepared.settled(lambda fast: run(fast, rhs))
 
         return prepare

@@ -1,25 +1,21 @@
 """Damped semismooth Newton steps. The sweep that follows a step judges it."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._core.arrays import select
+from .._core.loop import changed_if
+from .._core.progress import notify
 from .._costs.base import Scalar
 from .._messages.field import Flat
-from .anderson import Anderson, Best, weighted_residual
+from .anderson import Anderson, Best, Memory, weighted_residual
 from .blocks import scaling
 from .linear import Linearisation, slopes
-from .system import AbstractLinearisable, AbstractMethod, Iterate
-
-T = TypeVar("T")
+from .system import AbstractLinearisable, AbstractMethod, Iterate, Pace
 
 _LINEAR_STEPS = 200
-# Sweeps at one epsilon after which mixing hands over.
-_SLOW = 40
 
 
 class _Search(NamedTuple):
@@ -35,13 +31,8 @@ class _Search(NamedTuple):
         return z + jnp.where(self.length == 0, 0, self.length * self.direction)
 
 
-def _replaced_if(flag: Bool[Array, ""], value: T, compute: Callable[[], T]) -> T:
-    """A loop of one trip or none. Unlike `lax.cond` it copies nothing, and skips under `vmap`."""
-    return lax.while_loop(lambda s: s[0], lambda _: (jnp.array(False), compute()), (flag, value))[1]
-
-
 def _direction(
-    system: AbstractLinearisable, z: Flat, damping: Scalar, **limits: Array
+    system: AbstractLinearisable, z: Flat, damping: Scalar, **limits: Any
 ) -> tuple[Flat, Int[Array, ""]]:
     """Entries whose update has no slope stay, since the sweep puts them right."""
     cavities, couple = system.linearised(z)
@@ -64,6 +55,7 @@ def _advance(
     kept: Bool[Array, ""],
     goal: Scalar,
     linear_steps: Int[Array, ""],
+    **more: Any,
 ) -> tuple[_Search, Int[Array, ""]]:
     """A new direction after a trial that was kept, or else a shorter step along the old one."""
     factor = jnp.where(kept, jnp.where(search.length == 1, 0.25, 1), 4).astype(z.dtype)
@@ -75,10 +67,10 @@ def _advance(
         "rtol": jnp.clip(jnp.fmax(jnp.sqrt(error), 0.3 * goal / error), 0.02, 0.2),
         "max_steps": jnp.where(fresh, linear_steps, 0),
     }
-    direction, steps = _replaced_if(
+    direction, steps = changed_if(
         fresh,
+        lambda _: system.settled(lambda fast: _direction(fast, z, shift, **limits, **more)),
         (search.direction, jnp.int32(0)),
-        lambda: system.settled(lambda fast: _direction(fast, z, shift, **limits)),
     )
     shorter = jnp.where(~kept & (search.length > 1e-3), search.length / 4, 0)
     return _Search(direction, jnp.where(fresh, 1, shorter), damping), steps
@@ -88,12 +80,13 @@ class NewtonMethod(AbstractMethod):
     def init(self, system: AbstractLinearisable, z: Flat) -> tuple[_Search, Best]:
         return _Search.first(z), Best.unknown(z.dtype)
 
-    def step(
-        self, system: AbstractLinearisable, x: Iterate, goal: Scalar, budget: Array
-    ) -> Iterate:
-        search, best = x.memory
+    def trial(self, z: Flat, memory: tuple[_Search, Best]) -> Flat:
+        return memory[0].trial(z)
+
+    def step(self, system: AbstractLinearisable, x: Iterate, messages: Any, pace: Pace) -> Iterate:
+        (search, best), goal = x.memory, pace.goal
         trial = search.trial(x.z)
-        sweep = system.sweep(trial)
+        sweep = system.sweep(trial, messages)
         _, norm = weighted_residual(system, trial, sweep)
         kept = (search.length == 0) | best.yields_to(sweep, norm)
         z, best = select(
@@ -111,21 +104,29 @@ class Hybrid(AbstractMethod):
     Each linearised sweep counts as a step.
     """
 
-    def init(self, system: AbstractLinearisable, z: Flat) -> tuple:
-        return Anderson().init(system, z), _Search.first(z), jnp.int32(0)
+    @property
+    def until_slow(self) -> Anderson:
+        return Anderson()
 
-    def step(
-        self, system: AbstractLinearisable, x: Iterate, goal: Scalar, budget: Array
-    ) -> Iterate:
-        mixing, search, sweeps = x.memory
-        z, error, steps, mixing = Anderson().step(system, x._replace(memory=mixing), goal, budget)
-        active = sweeps >= _SLOW
-        allowed = jnp.where(
-            active & (error > goal), jnp.clip(budget - steps - 1, 0, _LINEAR_STEPS), 0
+    def init(self, system: AbstractLinearisable, z: Flat) -> tuple[Memory, _Search]:
+        return Anderson().init(system, z), _Search.first(z)
+
+    def trial(self, z: Flat, memory: tuple[Memory, _Search]) -> Flat:
+        return memory[0].trial
+
+    def step(self, system: AbstractLinearisable, x: Iterate, messages: Any, pace: Pace) -> Iterate:
+        (mixing, search), (goal, budget, is_slow, options) = x.memory, pace
+        z, error, steps, mixing = Anderson().step(system, x._replace(memory=mixing), messages, pace)
+        notes, left = mixing.notes, jnp.clip(budget - steps - 1, 0, _LINEAR_STEPS)
+        found, linear_steps = _advance(
+            *(system, search, z, notes.best, notes.kept, goal),
+            jnp.where(is_slow & (error > goal), left, 0),
+            report=lambda step: notify(options.progress, steps + step - 1, error),
         )
-        found, linear_steps = _advance(system, search, z, mixing.best, mixing.kept, goal, allowed)
-        search = found._replace(damping=jnp.where(active, found.damping, search.damping))
-        own = active & (search.length > 0)
-        trial = _replaced_if(own, mixing.trial, lambda: search.trial(z))
-        mixing = mixing._replace(trial=trial, plain=mixing.plain & ~own)
-        return Iterate(z, error, steps + linear_steps, (mixing, search, sweeps + 1))
+        search = found._replace(damping=jnp.where(is_slow, found.damping, search.damping))
+        own = is_slow & (search.length > 0)
+        mixing = mixing._replace(
+            trial=changed_if(own, lambda _: search.trial(z), mixing.trial),
+            notes=notes._replace(plain=notes.plain & ~own),
+        )
+        return Iterate(z, error, steps + linear_steps, (mixing, search))

@@ -10,17 +10,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._core.arrays import take
+from .._core.arrays import device_of, frozen, on_host, take
 from .._core.implicit import stationary
-from .._core.logdomain import finite_or
+from .._core.logdomain import finite_or, summed
 from .._core.status import spoil
 from .._costs.base import Scalar
+from .._costs.dense import Dense
 from .._graph.instructions import Contract
 from .._graph.junction_tree import Scope
 from .._graph.programs import programs
-from .._messages.field import Field, Flat
+from .._messages.field import Field, Flat, has_levels, split
 from .._messages.machine import Stacked, total
 from .._problem.packing import Packed, pack
+from .._problem.padding import cropped, stacked
 from .._problem.storage import from_stored
 from .blocks import pairing
 from .dual import Dual
@@ -35,27 +37,29 @@ Operands = list[list[tuple[Stacked, Array] | None]]
 class TreeReader(AbstractReader):
     unrolled: bool
 
+    def _packed(self, solution: Solution, reads: tuple[Scope, ...] = ()) -> tuple[Packed, Flat]:
+        problem, stored = solution.problem, solution._state
+        packed = pack(problem, self.memory_limit, dtype=stored.dtype, reads=reads)
+        return packed, from_stored(problem._layout, packed.graph, stored)
+
     def _parts(self, solution: Solution) -> tuple[Packed, Flat, Array]:
-        packed = remembered(
-            solution,
-            "packed",
-            lambda: pack(solution.problem, self.memory_limit, dtype=solution._state.dtype),
-        )
-        return packed, solution._state, solution.status
+        return *remembered(solution, "packed", lambda: self._packed(solution)), solution.status
 
     def _read(self, solution: Solution, keep: Scope, tilt: Scope | None, values: Any) -> Array:
-        packed, stored, status = self._parts(solution)
+        (packed, z, status), layout = self._parts(solution), solution.problem._layout
         local = programs(packed.graph).local(keep, tilt)
         if local is None:
+            packed, z = self._packed(solution, (keep, tilt or ()))
             programs(packed.graph, keep, tilt)
-            return _probe(packed, stored, status, values, keep, tilt)
-        (kind, registers, _, row), places = local
-        messages = remembered(solution, "messages", lambda: _messages(packed, stored))
-        operands = [
-            [(messages[places[r][0]], np.int32(places[r][1])) if r >= 0 else None for r in operand]
-            for operand in registers
-        ]
-        return _local(packed, operands, np.int32(row), status, values, kind)
+        if tilt is not None:
+            values = stacked([values], packed.graph.shape(tilt)).reshape(len(values), -1)
+        if local is None:
+            found = _probe(packed, z, status, values, keep, tilt)
+        else:
+            (kind, registers, _, row), places = local
+            operands = _operands(solution, packed, z, registers, places)
+            found = _local(packed, operands, np.int32(row), status, values, kind)
+        return cropped(found, packed.graph.shape(keep), layout.shape(keep))
 
     def marginal(self, solution: Solution, scope: Scope) -> Array:
         return self._read(solution, scope, None, None)
@@ -70,28 +74,35 @@ class TreeReader(AbstractReader):
         return _transport_cost(*self._parts(solution))
 
     def duality_gap(self, solution: Solution) -> Scalar:
-        return _duality_gap(*lax.stop_gradient(self._parts(solution)))
+        return _duality_gap(*frozen(self._parts(solution)))
 
     def potentials(self, solution: Solution) -> dict[Scope, Array]:
-        packed, stored, status = self._parts(solution)
-        groups = [list(group) for group in read_potentials(packed, stored, status)]
-        found: dict[Scope, list[Array]] = {}
-        for scope, group, row in packed.graph.blocks:
-            found.setdefault(scope, []).append(groups[group][row])
-        return {scope: total(parts) for scope, parts in found.items()}
+        return potentials_by_scope(solution, *self._parts(solution)[:2])
 
     def sample(self, solution: Solution, key: PRNGKeyArray, n: int) -> Array:
         return _sample(*self._parts(solution), key, n)
 
 
-def _opened(packed: Packed, stored: Flat) -> tuple[Instance, Flat]:
-    return build(packed), from_stored(packed.graph, stored)
+def _operands(
+    solution: Solution, packed: Packed, z: Flat, registers: Any, places: dict[int, tuple[int, int]]
+) -> Operands:
+    graph = packed.graph
+    if has_levels(graph, z.dtype) or any(r >= len(graph.blocks) for x in registers for r in x):
+        groups = remembered(solution, "messages", lambda: _messages(packed, z))
+    else:
+        # The first registers are the blocks' scalings, so no message needs to be compiled.
+        groups = split(graph, on_host(z))
+        places = {r: (block.group, block.row) for r, block in enumerate(graph.blocks)}
+    return [
+        [(groups[places[r][0]], np.int32(places[r][1])) if r >= 0 else None for r in operand]  # pyright: ignore[reportReturnType]
+        for operand in registers
+    ]
 
 
 @jax.jit
-def _messages(packed: Packed, stored: Flat) -> list[Stacked]:
-    instance, z = _opened(packed, stored)
-    return instance.field.run(instance.field.programs, instance.field.programs.messages, z)
+def _messages(packed: Packed, z: Flat) -> list[Stacked]:
+    field = build(packed).field
+    return field.run(field.programs, field.programs.messages, z)
 
 
 def _answer(field: Field, read: Callable[[Any], Array], values: Array | None) -> Array:
@@ -120,9 +131,9 @@ def _local(
 
 @jax.jit(static_argnames=("keep", "tilt"))
 def _probe(
-    packed: Packed, stored: Flat, status: Array, values: Any, keep: Scope, tilt: Scope | None
+    packed: Packed, z: Flat, status: Array, values: Any, keep: Scope, tilt: Scope | None
 ) -> Array:
-    instance, z = _opened(packed, stored)
+    instance = build(packed)
     probed = programs(packed.graph, keep, tilt)
 
     def read(tilt: Any) -> Array:
@@ -158,8 +169,8 @@ def _lagrangian(instance: Instance, root: tuple[Flat, list[Stacked]]) -> Scalar:
 
 
 @jax.jit(static_argnames="unrolled")
-def _objective(packed: Packed, stored: Flat, status: Array, unrolled: bool) -> Scalar:
-    instance, z = _opened(packed, stored)
+def _objective(packed: Packed, z: Flat, status: Array, unrolled: bool) -> Scalar:
+    instance = build(packed)
     root = (z, instance.field.cavities(z))
     return spoil(
         _lagrangian(instance, root) if unrolled else stationary(instance, root, fn=_lagrangian),
@@ -168,9 +179,22 @@ def _objective(packed: Packed, stored: Flat, status: Array, unrolled: bool) -> S
 
 
 @jax.jit
-def _transport_cost(packed: Packed, stored: Flat, status: Array) -> Scalar:
-    instance, z = _opened(packed, stored)
+def _transport_cost(packed: Packed, z: Flat, status: Array) -> Scalar:
+    instance = build(packed)
     field = instance.field
+    (scope, *_), *others = packed.graph.costs or [((), 0, 0)]
+    if not others and [type(x.members) for x in field.costs] == [Dense]:
+        # With one stored cost, its coupling takes less work than a derivative of the total.
+        if (local := field.programs.local(scope)) is not None:
+            (kind, registers, _, row), places = local
+            groups = field.run(field.programs, field.programs.messages, z)
+            operands = [total([groups[places[r][0]][places[r][1]] for r in x]) for x in registers]
+            values = field.costs[0].members.matrix(field.epsilon)
+            coupling = jnp.exp(field.absolute(field.evaluate(kind, operands, row)))
+            return spoil(
+                summed(coupling.reshape(values.shape) * (finite_or(values) + instance.offset)),
+                status,
+            )
 
     def log_total(factor: Scalar) -> Scalar:
         costs = tuple(group.transform(lambda cost: cost._scaled(factor)) for group in field.costs)
@@ -182,20 +206,35 @@ def _transport_cost(packed: Packed, stored: Flat, status: Array) -> Scalar:
 
 
 @jax.jit
-def _duality_gap(packed: Packed, stored: Flat, status: Array) -> Scalar:
-    instance, z = _opened(packed, stored)
+def _duality_gap(packed: Packed, z: Flat, status: Array) -> Scalar:
+    instance = build(packed)
     field = instance.field
     logs = [x + c for x, c in zip(field.split(z), field.cavities(z, reversible=False), strict=True)]
     marginals = [jnp.exp(x) for x in logs]
     within = instance.blocks.snapped(marginals, [jnp.zeros_like(x) for x in marginals])
     primal = _value(instance, z, within, marginals, jnp.exp(instance.log_total(logs)))
-    dual = Dual.of(instance).sweep(z).merit + instance.offset * instance.fixed_total
+    system = Dual(instance)
+    dual = (
+        system.sweep(z, system.messages(z, None, 0)).merit + instance.offset * instance.fixed_total
+    )
     return spoil(jnp.abs(primal - dual), status)
 
 
+def potentials_by_scope(solution: Solution, packed: Packed, z: Flat) -> dict[Scope, Array]:
+    layout, graph = solution.problem._layout, packed.graph
+    groups = [list(group) for group in on_host(_potentials(packed, z, solution.status))]
+    found: dict[Scope, list[Array]] = {}
+    for scope, group, row in graph.blocks:
+        found.setdefault(scope, []).append(groups[group][row])
+    return {
+        scope: cropped(total(parts), graph.shape(scope), layout.shape(scope), device_of(z))
+        for scope, parts in found.items()
+    }
+
+
 @jax.jit
-def read_potentials(packed: Packed, stored: Flat, status: Array) -> list[Stacked]:
-    instance, z = _opened(packed, stored)
+def _potentials(packed: Packed, z: Flat, status: Array) -> list[Stacked]:
+    instance = build(packed)
     epsilon, mass = instance.field.epsilon, instance.fixed_total
     scalings = instance.field.split(z)
     potentials = [epsilon * finite_or(x) for x in scalings]
@@ -215,8 +254,9 @@ def read_potentials(packed: Packed, stored: Flat, status: Array) -> list[Stacked
 
 
 @jax.jit(static_argnames="n")
-def _sample(packed: Packed, stored: Flat, status: Array, key: PRNGKeyArray, n: int) -> Array:
-    instance, z = _opened(*lax.stop_gradient((packed, stored)))
+def _sample(packed: Packed, z: Flat, status: Array, key: PRNGKeyArray, n: int) -> Array:
+    packed, z = lax.stop_gradient((packed, z))
+    instance = build(packed)
     field = instance.field
     noise = jax.random.randint(key, (len(packed.graph.names), n), 0, 2**30, jnp.int32)
     (states,) = field.run(field.programs, field.programs.samples, z, noise, reversible=False)

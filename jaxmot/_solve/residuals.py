@@ -1,22 +1,26 @@
 """How far marginals are from what their penalties ask for. Arrays come as lists by group."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.logdomain import finite_or
+from .._core.fused import largest, reduced, together
+from .._core.logdomain import finite_or, safe_log
+from .._core.options import Options
 from .._costs.base import Scalar
 from .._messages.machine import Stacked, total
-from .instance import Instance
+from .instance import Instance, Traits
 from .system import Check
 
-T = TypeVar("T")
 ByBlock = list[Float[Array, "members"]]
+
+# An entry is hidden if the growth that it may be in for exceeds the exponential of this.
+_HIDDEN = 8
 
 
 def distance(a: Array, b: Array, log_total: Scalar) -> Array:
@@ -29,15 +33,22 @@ def against_no_mass(error: Scalar, log_total: Scalar, starved: Array) -> Scalar:
     return jnp.where((log_total == -jnp.inf) & starved, 1, error)
 
 
-def largest(by_block: Sequence[Array]) -> Scalar:
-    return jnp.concatenate(by_block).max()
+def worst(by_block: Sequence[Array]) -> Scalar:
+    return functools.reduce(jnp.maximum, map(largest, by_block))
+
+
+def _overall(sums: Sequence[Sequence[Array]], maxima: Sequence[Sequence[Array]]) -> list[Scalar]:
+    """By group, some vectors over its blocks. Returns the sum or the maximum of each over all."""
+    found = zip(*(reduced(*pair) for pair in zip(sums, maxima, strict=True)), strict=True)
+    steps = [jnp.add] * len(sums[0]) + [jnp.maximum] * len(maxima[0])
+    return [functools.reduce(step, x) for step, x in zip(steps, found, strict=True)]
 
 
 class Updated(NamedTuple):
     """Blocks as their updates left them."""
 
     weights: list[Stacked]  # square roots of the marginals over the total
-    errors: ByBlock  # just before the update
+    error: Scalar  # the largest, just before the update
     totals: ByBlock
     merit: Scalar  # the penalties, plus the potentials paired with the marginals
     size: Scalar  # of its terms
@@ -48,69 +59,126 @@ def updated(
     old: Sequence[Stacked],
     new: Sequence[Stacked],
     cavities: Sequence[Stacked],
-    epsilons: ByBlock,
+    epsilons: Sequence[Array],
     log_total: Scalar,
+    exempt: tuple[int, int] | None = None,
 ) -> Updated:
-    """An update's mass attains its penalty's conjugate, so the dual value needs no conjugates."""
+    """An update's mass attains its penalty's conjugate, so the dual value needs no conjugates.
+
+    Each of `epsilons` broadcasts against its group. The error of the block `exempt` is left out.
+    """
     blocks, info = instance.blocks, np.finfo(log_total.dtype)
     shift = finite_or(log_total)
-    mass = jnp.exp(shift)
-    weights, errors, masses, noise = [], [], [], []
-    rows = zip(old, new, cavities, instance.field.graph.fixed, blocks.bounds(), strict=True)
-    for before, x, cavity, fixed, (target, _) in rows:
-        weight = jnp.sqrt(target / mass) if fixed else jnp.exp((x + cavity - shift) / 2)
-        share = target / mass if fixed else weight**2
+    shift, mass, inverse = together((shift, jnp.exp(shift), jnp.exp(-shift)))
+    weights, totals, sums, maxima = [], [], [], []
+    for k, (before, x, cavity) in enumerate(zip(old, new, cavities, strict=True)):
+        if instance.field.graph.fixed[k]:
+            masses, values = blocks.bounds_of(k)[0], 0
+            weight = jnp.sqrt(share := masses * inverse)
+        else:
+            weight = jnp.exp((x + cavity - shift) / 2)
+            share = weight * weight
+            noise = 8 * float(info.eps) * (1 + jnp.abs(shift) + jnp.abs(finite_or(cavity)))
+            masses, values = blocks.priced(k, mass * share, noise)
+        gap = jnp.where(before == x, 0, jnp.abs(jnp.exp(before + cavity - shift) - share))
+        terms = values + epsilons[k] * (jnp.maximum(x, -float(info.max) / 2) * masses)
+        merit, size, error = reduced([terms, jnp.abs(terms), gap])
+        if exempt is not None and exempt[0] == k:
+            error = jnp.where(np.arange(len(x)) == exempt[1], 0, error)
         weights.append(weight)
-        gap = jnp.abs(jnp.exp(before + cavity - shift) - share)
-        errors.append(jnp.where(before == x, 0, gap).sum(1))
-        masses.append(mass * share)
-        noise.append(8 * float(info.eps) * (1 + jnp.abs(shift) + jnp.abs(finite_or(cavity))))
-    masses = blocks.snapped(masses, noise)
-    terms = [
-        value + epsilon[:, None] * (jnp.maximum(x, -float(info.max) / 2) * m)
-        for value, epsilon, x, m in zip(blocks.values(masses), epsilons, new, masses, strict=True)
-    ]
-    merit, size = total([x.sum() for x in terms]), total([jnp.abs(x).sum() for x in terms])
-    return Updated(weights, errors, [m.sum(1) for m in masses], merit, size)
+        totals.append(masses.sum(1))
+        sums.append([merit, size])
+        maxima.append([error])
+    merit, size, error = _overall(sums, maxima)
+    return Updated(weights, error, totals, merit, size)
 
 
-def _magnitude(x: Array, cavity: Array) -> Array:
-    return jnp.abs(finite_or(x)) + jnp.abs(finite_or(cavity))
+def violations(logs: Stacked, bounds: tuple[Stacked, Stacked], options: Options) -> Stacked:
+    """Each entry's relative distance from its bounds, in units in which `entry_tol` is `tol`."""
+    assert options.entry_tol is not None
+    lower, upper = map(safe_log, bounds)
+    excess = jnp.where(logs > upper, logs - upper, jnp.where(logs < lower, logs - lower, 0))
+    allowed = jnp.maximum(options.entry_tol, np.finfo(logs.dtype).eps)
+    return jnp.abs(jnp.expm1(jnp.minimum(excess, 30))) * (options.tol / allowed)
 
 
-def bracket(bound: Callable[[Scalar], T], dtype: np.dtype, *, is_exact: bool) -> tuple[T, T]:
-    """`bound(-1)` and `bound(1)`, compiled once."""
-    sides = jnp.array([-1, 1], dtype)
-    if is_exact:
-        exact = bound(sides[1])
-        return exact, exact
-    both = lax.map(bound, sides)
-    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
-
-
-def compare(
+def measured(
+    instance: Instance,
     scalings: Sequence[Stacked],
-    low: tuple[list[Stacked], list[Stacked]],
-    high: tuple[list[Stacked], list[Stacked]],
+    cavities: Sequence[Stacked],
+    propose: Callable[[list[Stacked]], list[Stacked]],
     log_total: Scalar,
-) -> Check:
-    """A check from lower and upper bounds on the cavities and on the asked-for log-marginals."""
-    shift, info = finite_or(log_total), np.finfo(log_total.dtype)
-    errors, leaks, sizes, starved = [], [], [], []
-    for x, c_low, asked_low, c_high, asked_high in zip(scalings, *low, *high, strict=True):
-        gaps = distance(x + c_high, asked_low, shift), distance(x + c_low, asked_high, shift)
-        errors.append(jnp.maximum(*gaps).sum(1))
-        leak = distance(x + c_high, x + c_low, shift) + distance(asked_high, asked_low, shift)
-        leaks.append(leak.sum(1))
-        sizes.append((_magnitude(x, c_high) * jnp.exp(x + c_high - shift)).sum(1))
-        starved.append(((c_high == -jnp.inf) & (asked_high > -jnp.inf)).any(1))
-    error = against_no_mass(largest(errors), log_total, largest(starved))
+    traits: Traits,
+    options: Options,
+    level: Scalar | None = None,
+) -> tuple[Check, ByBlock]:
+    """The check if these cavities are exact, and each block's held and asked-for share of the mass.
+
+    With the `level` of a plan's scalings, this also tries to prove that no plan meets the bounds.
+    """
+    blocks, fixed, info = instance.blocks, instance.field.graph.fixed, np.finfo(log_total.dtype)
+    shift, cavities = finite_or(log_total), list(cavities)
+    if all(fixed):
+        proposals, rates = propose(cavities), cavities
+    else:
+        proposals, rates = jax.jvp(propose, (cavities,), (list(map(jnp.ones_like, cavities)),))
+    held, sums, maxima = [], [], []
+    for k, (x, cavity, proposal) in enumerate(zip(scalings, cavities, proposals, strict=True)):
+        lower, upper = bounds = blocks.bounds_of(k)
+        have, dead = x + cavity, cavity == -jnp.inf
+        asked = proposal if fixed[k] else jnp.where(dead, safe_log(lower), proposal)
+        share, wanted = jnp.exp(have - shift), jnp.exp(asked - shift)
+        x = finite_or(x)
+        gain = x * (
+            lower if fixed[k] else jnp.where(x >= 0, lower, jnp.minimum(upper, traits.most))
+        )
+        peaks = {"starved": dead & (asked > -jnp.inf)}
+        if not fixed[k]:
+            # An entry that several blocks hold down asks each for next to nothing. What counts is
+            # the mass that it would get if all of them let go by as much as this one wants to.
+            rise = (4 + 2 * len(instance.field.graph.blocks)) * rates[k] * (asked - have)
+            grown = jnp.minimum(
+                jnp.exp(jnp.minimum(asked + rise - shift, 0)), upper * jnp.exp(-shift)
+            )
+            peaks["hidden"] = jnp.where((rise > _HIDDEN) & (asked > -jnp.inf) & ~dead, grown, 0)
+        if options.entry_tol is not None:
+            peaks["violation"] = violations(have, bounds, options)
+        terms = [
+            jnp.where(have == asked, 0, jnp.abs(share - wanted)),
+            share if fixed[k] else share + wanted,
+            (jnp.abs(x) + jnp.abs(finite_or(cavity))) * share,
+            gain,
+            jnp.abs(gain),
+        ]
+        error, mass, size, gain, gain_size, *rest = reduced(terms, list(peaks.values()))
+        found = dict(zip(peaks, rest, strict=True))
+        held.append(mass)
+        sums.append([gain, gain_size])
+        error = jnp.maximum(error, found["hidden"]) if "hidden" in found else error
+        maxima.append(
+            [error, size, found["starved"], found.get("violation", jnp.zeros_like(error))]
+        )
+    gain, gain_size, error, size, starved, violation = _overall(sums, maxima)
+
+    error, infeasible = against_no_mass(error, log_total, starved), starved
+    if level is not None:
+        # A plan of total T within the bounds has `sum <z, marginal>` at least `gain`. That is also
+        # at most T times the largest sum of scalings on an allowed state, which `reach` bounds.
+        level *= instance.fixed_total
+        reach = log_total + traits.ceiling / instance.field.epsilon + 1
+        bound = jnp.maximum(traits.least * reach, traits.most * reach)
+        noise = 64 * float(info.eps) * total([gain_size, jnp.abs(level), jnp.abs(bound)])
+        infeasible |= gain + level - bound > noise
     # The margin is for the objective, which multiplies the mass by its logarithm and by epsilon.
     overflows = (log_total > float(np.log(info.max)) - 12) & (error < 0.1)
-    return Check(
-        error,
-        jnp.zeros_like(error) if low is high else largest(leaks),
-        float(info.eps) * (1 + largest(sizes) / 4),
-        jnp.where(overflows, jnp.inf, jnp.zeros_like(error)),
-        largest(starved),
-    )
+    rounding, bias = float(info.eps) * (1 + size / 4), jnp.where(overflows, jnp.inf, traits.bias)
+    error = jnp.maximum(error, violation)
+    return Check(error, jnp.zeros_like(error), rounding, bias, infeasible, violation, shift), held
+
+
+def leak_between(low: tuple[Check, ByBlock], high: tuple[Check, ByBlock]) -> Scalar:
+    """The mass between two bounds. Marginals and what is asked of them both rise with a cavity."""
+    ratio = jnp.exp(low[0].shift - high[0].shift)
+    leak = worst([jnp.abs(b - a * ratio) for a, b in zip(low[1], high[1], strict=True)])
+    leak += jnp.abs(high[0].violation - low[0].violation)
+    return jnp.where(high[0].error == jnp.inf, 0, leak)

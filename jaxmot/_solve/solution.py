@@ -12,11 +12,13 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._core.arrays import is_traced
+from .._core.arrays import cast, is_traced, on_host, through_host
 from .._core.inputs import as_array
+from .._core.labels import as_pandas
 from .._core.status import Status, has_status
 from .._graph.junction_tree import Scope
 from .._problem.problem import Problem
@@ -27,13 +29,13 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True)
 class AbstractReader(abc.ABC):
-    """How results follow from a solver's state. Arrays are flat, and NaN for a void solution."""
+    """How results follow from a solver's state. They are NaN for a void solution."""
 
     memory_limit: int
     approximate = False
 
     @abc.abstractmethod
-    def marginal(self, solution: "Solution", scope: Scope) -> Float[Array, "size"]: ...
+    def marginal(self, solution: "Solution", scope: Scope) -> Float[Array, "*shape"]: ...
 
     @abc.abstractmethod
     def objective(self, solution: "Solution") -> Float[Array, ""]: ...
@@ -45,12 +47,12 @@ class AbstractReader(abc.ABC):
     def duality_gap(self, solution: "Solution") -> Float[Array, ""]: ...
 
     @abc.abstractmethod
-    def potentials(self, solution: "Solution") -> dict[Scope, Float[Array, "size"]]: ...
+    def potentials(self, solution: "Solution") -> dict[Scope, Float[Array, "*shape"]]: ...
 
     @abc.abstractmethod
     def apply(
-        self, solution: "Solution", values: Float[Array, "k m"], source: Scope, target: Scope
-    ) -> Float[Array, "k n"]: ...
+        self, solution: "Solution", values: Float[Array, "k *target"], source: Scope, target: Scope
+    ) -> Float[Array, "k *source"]: ...
 
     @abc.abstractmethod
     def sample(self, solution: "Solution", key: PRNGKeyArray, n: int) -> Int[Array, "nodes n"]: ...
@@ -102,7 +104,21 @@ class Solution(eqx.Module):
         """The plan's marginal on any nodes, with their shapes joined. No node gives the total."""
         layout = self.problem._layout
         scope = layout.scope(nodes[0] if len(nodes) == 1 else nodes)
-        return self._each(lambda s: self._reader.marginal(s, scope).reshape(layout.shape(scope)))
+        return self._each(lambda s: self._reader.marginal(s, scope))
+
+    def table(self, *nodes: Node) -> Any:
+        """The marginal as a pandas object, with the labels of the inputs.
+
+        Two nodes give a `DataFrame`. One gives a `Series`, and more give one with a `MultiIndex`.
+        The states of a node without labels are numbered.
+        """
+        if is_traced(self) or jnp.ndim(self.status):
+            raise ValueError("table needs one concrete solution. Use marginal under jit and vmap.")
+        layout = self.problem._layout
+        scope = layout.scope(nodes[0] if len(nodes) == 1 else nodes)
+        sizes = [math.prod(layout.shapes[node]) for node in scope]
+        axes = [(layout.names[node], layout.labels[node]) for node in scope]
+        return as_pandas(np.array(self.marginal(*nodes)).reshape(sizes), axes)
 
     @property
     def objective(self) -> Float[Array, ""]:
@@ -131,7 +147,7 @@ class Solution(eqx.Module):
 
         def read(solution: Solution) -> dict[Key, Array]:
             found = self._reader.potentials(solution).items()
-            return OrderedDict((keys[s], f.reshape(layout.shape(s))) for s, f in found if s in keys)
+            return OrderedDict((keys[s], f) for s, f in found if s in keys)
 
         return self._each(read)
 
@@ -143,6 +159,7 @@ class Solution(eqx.Module):
         """
         layout = self.problem._layout
         given, asked = layout.scope(source), layout.scope(target)
+        values = layout.in_order(values, asked, "values")
         values, shape = as_array(values, "values"), layout.shape(asked)
         if values.shape[: len(shape)] != shape:
             if values.shape[:1] != (math.prod(shape),):
@@ -152,11 +169,14 @@ class Solution(eqx.Module):
                 )
             shape = values.shape[:1]
         features = values.shape[len(shape) :]
-        columns = values.reshape(math.prod(shape), -1).T.astype(self._state.dtype)
+        columns = on_host(cast(values, self._state.dtype)).reshape(math.prod(shape), -1).T
+        columns = columns.reshape(len(columns), *layout.shape(asked))
+
+        def arrange(found: Array) -> Array:
+            return found.reshape(len(found), -1).T.reshape((*layout.shape(given), *features))
+
         return self._each(
-            lambda s: self._reader.apply(s, columns, given, asked).T.reshape(
-                *layout.shape(given), *features
-            )
+            lambda s: through_host(arrange, self._reader.apply(s, columns, given, asked))
         )
 
     def sample(self, key: PRNGKeyArray, n: int) -> dict[Node, Int[Array, "n"]]:

@@ -1,5 +1,6 @@
 """The entry point, and the keywords that all models share."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -11,8 +12,9 @@ from .._core.progress import Progress
 from .._core.status import report
 from .._problem.packing import DEFAULT_MEMORY_LIMIT
 from .._problem.problem import Problem
+from .job import Request
 from .solution import Solution
-from .solvers import AbstractSolver, Request, Sinkhorn
+from .solvers import AbstractSolver, Sinkhorn
 
 
 def solve(
@@ -20,8 +22,9 @@ def solve(
     solver: AbstractSolver | None = None,
     *,
     tol: Any = None,
+    entry_tol: Any = None,
     max_steps: Any = None,
-    init: Solution | None = None,
+    init: Solution | Mapping[Any, Any] | None = None,
     throw: bool = False,
     progress: bool | Progress | None = None,
     derivative: Literal["implicit", "unrolled"] = "implicit",
@@ -34,8 +37,11 @@ def solve(
         solver: `Sinkhorn()` by default, `Newton()` or `NormProduct()`.
         tol: The bound on `Solution.error`: 1e-6 in float64 and 1e-4 in float32 by default. With 0
             the solver runs `max_steps` steps, and that is no failure.
+        entry_tol: Also bounds each entry's violation of a fixed mass or a bound, relative to that
+            mass or bound. Use it where a small zone or a narrow link would be lost in `tol`.
         max_steps: By default 10,000 sweeps, or 1,000 Newton steps.
-        init: An earlier solution with the same penalised scopes, at any epsilon.
+        init: An earlier solution with the same penalised scopes, at any epsilon. Or a dict of
+            potentials by scope, like `Solution.potentials`; those left out start at zero.
         throw: Raise on failure, under `jit` too. Otherwise a failure sets `status`, and warns
             outside a trace.
         progress: `True` for a progress bar, or a function of the step and the estimated error.
@@ -52,9 +58,9 @@ def solve(
     assert solution.converged
     ```
     """
-    keywords = (tol, max_steps, init, progress, derivative, memory_limit)
+    keywords = (tol, max_steps, init, progress, derivative, memory_limit, entry_tol)
     solver, request = checked_request(problem, solver, *keywords)
-    solution = solver._solve(problem, request)
+    solution = solver._job(problem, request).solve()
     return report(solution, solution.status, solution.error, throw=throw, tol=tol)
 
 
@@ -63,21 +69,25 @@ def checked_request(
     solver: AbstractSolver | None = None,
     tol: Any = None,
     max_steps: Any = None,
-    init: Solution | None = None,
+    init: Any = None,
     progress: bool | Progress | None = None,
     derivative: str = "implicit",
     memory_limit: int | None = None,
+    entry_tol: Any = None,
 ) -> tuple[AbstractSolver, Request]:
     if not isinstance(problem, Problem):
         raise ValueError(f"solve needs a jaxmot.Problem, not {type(problem).__name__}.")
-    if init is not None and not isinstance(init, Solution):
-        raise ValueError(f"init must be an earlier Solution or None, not {type(init).__name__}.")
-    if np.ndim(problem.epsilon) or (init is not None and jnp.ndim(init.status)):
+    if init is not None and not isinstance(init, Solution | Mapping):
+        raise ValueError(
+            f"init must be an earlier Solution, a dict of potentials by scope or None, not "
+            f"{type(init).__name__}."
+        )
+    if np.ndim(problem.epsilon) or (isinstance(init, Solution) and jnp.ndim(init.status)):
         raise ValueError("The problem or init is a batch. Solve a batch with jax.vmap.")
     solver = as_solver(solver)
     default_steps = solver._default_steps(problem)
     options = make_options(
-        common_dtype(problem), tol, max_steps, progress, default_steps=default_steps
+        common_dtype(problem), tol, max_steps, progress, entry_tol, default_steps=default_steps
     )
     steps = unrolled_steps(derivative, max_steps)
     return solver, Request(options, init, steps, as_limit(memory_limit))

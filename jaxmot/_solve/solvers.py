@@ -1,48 +1,74 @@
 """The solvers that users choose from."""
 
 import abc
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
 
-from .._core.implicit import implicit
-from .._core.options import Options
-from .._core.status import Status, has_status
 from .._messages.field import Flat
-from .._problem.packing import Packed, pack
-from .._problem.problem import Problem
-from .._problem.storage import from_stored, match, to_stored
+from .._problem.packing import pack
+from .._problem.problem import Problem, current
+from .._problem.storage import to_stored
 from .anderson import Anderson
-from .driver import Outcome, Warm, drive, unroll
-from .dual import Dual
-from .instance import build
-from .linear import tangent
-from .newton import Hybrid, NewtonMethod
+from .driver import State
+from .job import AbstractRecipe, DualRecipe, Request, differentiated, run, solved, with_newton
+from .newton import NewtonMethod
 from .reader import TreeReader
-from .solution import Solution
+from .solution import AbstractReader, Solution
 from .sweeps import Greedy, Plain
-from .system import AbstractLinearisable, AbstractMethod
-
-# With fewer potentials, mixing beats Newton's method, which is then not worth compiling.
-_MANY_BLOCKS = 5
+from .system import AbstractMethod
+from .warm import warm_state
 
 
-class Request(NamedTuple):
-    """The keywords of `solve`, checked."""
+class Job(NamedTuple):
+    """A problem as a solver has set it up. An outer loop can carry the state between `run`s."""
 
-    options: Options
-    init: Solution | None
-    unrolled_steps: int | None
-    memory_limit: int
+    problem: Problem
+    recipe: AbstractRecipe
+    method: AbstractMethod
+    request: Request
+    start: State
+    stored: Callable[[State], Flat]  # the vector that a solution keeps
+    reader: AbstractReader
+
+    def run(self, state: State) -> State:
+        """The state at the end of the iteration, without derivatives."""
+        return run(self.recipe, self.method, self.request.options, state)
+
+    def solution(self, state: State) -> Solution:
+        """The result of a `run`, with its derivatives."""
+        return self.result(differentiated(self.recipe, state, self.request.options))
+
+    def advanced(self, state: State) -> State:
+        """The state at the end of the iteration, with the derivatives that were requested."""
+        return solved(self.recipe, self.method, self.request, state)
+
+    def solve(self) -> Solution:
+        return self.result(self.advanced(self.start))
+
+    def result(self, state: State) -> Solution:
+        return Solution(
+            self.problem, self.stored(state), state.status, state.error, state.steps, self.reader
+        )
 
 
 class AbstractSolver(eqx.Module):
     @abc.abstractmethod
-    def _solve(self, problem: Problem, request: Request) -> Solution: ...
+    def _method(self) -> AbstractMethod: ...
+
+    def _job(self, problem: Problem, request: Request) -> Job:
+        problem = current(problem)
+        recipe = DualRecipe(packed := pack(problem, request.memory_limit))
+        return Job(
+            problem,
+            recipe,
+            with_newton(self._method(), recipe, request),
+            request,
+            warm_state(problem, packed, request.init) or recipe.cold(),
+            lambda state: to_stored(problem._layout, packed.graph, state.z),
+            TreeReader(request.memory_limit, request.unrolled_steps is not None),
+        )
 
     def _default_steps(self, problem: Problem) -> int:
         return 10_000
@@ -82,9 +108,6 @@ class Sinkhorn(AbstractSolver):
             return Greedy()
         return Plain() if self.acceleration is None else Anderson()
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
-        return solve_on_tree(problem, self._method(), request)
-
     def _default_steps(self, problem: Problem) -> int:
         greedy = self.schedule == "greedy"
         return 10_000 * (max(1, len(problem._layout.penalties)) if greedy else 1)
@@ -107,64 +130,5 @@ class Newton(AbstractSolver):
     def _method(self) -> AbstractMethod:
         return NewtonMethod()
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
-        return solve_on_tree(problem, self._method(), request)
-
     def _default_steps(self, problem: Problem) -> int:
         return 1_000
-
-
-def solve_on_tree(problem: Problem, method: AbstractMethod, request: Request) -> Solution:
-    packed, init = pack(problem, request.memory_limit), request.init
-    earlier, matches = None, None
-    if init is not None and not init.approximate:
-        earlier = (init._state, init.problem.epsilon, init.status)
-        matches = match(problem, init.problem)
-    steps = request.unrolled_steps
-    if type(method) is Anderson and steps is None and len(packed.graph.blocks) >= _MANY_BLOCKS:
-        method = Hybrid()
-    state, status, error, count = _run(packed, method, request.options, earlier, matches, steps)
-    reader = TreeReader(request.memory_limit, steps is not None)
-    return Solution(problem, state, status, error, count, reader)
-
-
-def warm_start(z: Flat, epsilon: Any, status: Array, dtype: Any) -> Warm:
-    """An earlier result as a start. A void one counts as unit scalings."""
-    void = has_status(status, Status.INVALID_INPUT, Status.INFEASIBLE)
-    return Warm(jnp.where(void, 0, z).astype(dtype), jnp.asarray(epsilon).astype(dtype))
-
-
-def differentiable_solve(
-    system: AbstractLinearisable,
-    method: AbstractMethod,
-    options: Options,
-    warm: Warm | None,
-    unrolled_steps: int | None,
-) -> Outcome:
-    if unrolled_steps is not None:
-        if type(method) not in (Plain, Anderson):
-            raise ValueError('derivative="unrolled" runs plain sweeps. Keep the default solver.')
-        return unroll(system, unrolled_steps, options, warm)
-    frozen, options, warm = lax.stop_gradient((system, options, warm))
-    outcome = drive(frozen, method, options, warm)
-    z = implicit(system, outcome.z, (outcome.exact, options), tangent=tangent)
-    return outcome._replace(z=z)
-
-
-@jax.jit(static_argnames=("matches", "steps"))
-def _run(
-    packed: Packed,
-    method: AbstractMethod,
-    options: Options,
-    earlier: tuple[Flat, Any, Array] | None,
-    matches: tuple[int, ...] | None,
-    steps: int | None,
-) -> tuple[Flat, Array, Array, Array]:
-    instance, warm = build(packed), None
-    if earlier is not None:
-        z = from_stored(packed.graph, earlier[0], matches)
-        # A level from another dtype or problem only shifts the total mass, which a sweep restores.
-        z = z if instance.field.has_levels and any(packed.graph.fixed) else z.at[-1].set(0)
-        warm = warm_start(z, *earlier[1:], packed.epsilon.dtype)
-    outcome = differentiable_solve(Dual.of(instance), method, options, warm, steps)
-    return to_stored(packed.graph, outcome.z), outcome.status, outcome.error, outcome.steps

@@ -1,12 +1,14 @@
 """The iterations without acceleration."""
 
-import jax.numpy as jnp
-from jaxtyping import Array
+from typing import Any
 
-from .._costs.base import Scalar
-from .._messages.field import Flat
-from .dual import Dual
-from .system import AbstractMethod, AbstractSystem, Iterate
+import jax.numpy as jnp
+
+from .._core.logdomain import finite_or
+from .blocks import scaling
+from .dual import Dual, Messages
+from .residuals import distance
+from .system import AbstractMethod, AbstractSystem, Iterate, Pace
 
 
 class Plain(AbstractMethod):
@@ -16,11 +18,8 @@ class Plain(AbstractMethod):
     def scales_epsilon(self) -> bool:
         return False
 
-    def init(self, system: AbstractSystem, z: Flat) -> None:
-        return None
-
-    def step(self, system: AbstractSystem, x: Iterate, goal: Scalar, budget: Array) -> Iterate:
-        sweep = system.sweep(x.z)
+    def step(self, system: AbstractSystem, x: Iterate, messages: Any, pace: Pace) -> Iterate:
+        sweep = system.sweep(x.z, messages)
         return Iterate(sweep.z, sweep.error, x.steps + 1, None)
 
 
@@ -31,16 +30,21 @@ class Greedy(AbstractMethod):
     def scales_epsilon(self) -> bool:
         return False
 
-    def init(self, system: Dual, z: Flat) -> None:
-        return None
+    @property
+    def freezes(self) -> bool:
+        return True
 
-    def step(self, system: Dual, x: Iterate, goal: Scalar, budget: Array) -> Iterate:
-        field, z = system.field, x.z
-        by_group, scalings = system.errors(z)
-        errors = jnp.concatenate(by_group)
+    def step(self, system: Dual, x: Iterate, messages: Messages, pace: Pace) -> Iterate:
+        instance, field, cavities = system.instance, system.field, messages[1]
+        scalings, proposals = field.split(x.z), instance.blocks.proposals(cavities, system.epsilon)
+        marginals = [old + cavity for old, cavity in zip(scalings, cavities, strict=True)]
+        shift = finite_or(instance.log_total(marginals))
+        triples = zip(marginals, proposals, cavities, strict=True)
+        gaps = [jnp.where(c == -jnp.inf, 0, distance(a, b, shift)).sum(1) for a, b, c in triples]
+        errors = jnp.concatenate(gaps)
         chosen = jnp.arange(errors.size) == errors.argmax()
         parts, start = [], 0
-        for old, new in zip(field.split(z), field.split(scalings), strict=True):
-            parts.append(jnp.where(chosen[start : start + len(old), None], new, old))
+        for old, *pair in zip(scalings, proposals, cavities, strict=True):
+            parts.append(jnp.where(chosen[start : start + len(old), None], scaling(*pair), old))
             start += len(old)
-        return Iterate(field.join(parts, z[-1]), errors.max(), x.steps + 1, None)
+        return Iterate(field.join(parts, x.z[-1]), errors.max(), x.steps + 1, None)

@@ -1,4 +1,4 @@
-"""What the driver and the solvers ask of a fixed-point problem in log-scalings."""
+"""What the driver and its methods ask of a fixed-point problem in log-scalings."""
 
 import abc
 import dataclasses
@@ -7,16 +7,15 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
+from .._core.options import Options
 from .._costs.base import Scalar
 from .._messages.field import Field, Flat
-from .instance import Instance
+from .._messages.products import Choice, Tier
+from .instance import Instance, Traits
 
 T = TypeVar("T")
-
-# The status of a solve that has not ended.
-RUNNING = -1
 
 
 class Sweep(NamedTuple):
@@ -33,32 +32,43 @@ class Check(NamedTuple):
     rounding: Scalar  # below this, the dtype cannot tell the error
     bias: Scalar  # what approximate costs and unequal totals add to the error
     infeasible: Bool[Array, ""]  # proven
-
-
-class Iterate(NamedTuple):
-    z: Flat  # the best so far
-    error: Scalar  # an estimate
-    steps: Int[Array, ""]
-    memory: Any
+    violation: Scalar  # the part of `error` that `entry_tol` adds
+    shift: Scalar  # the logarithm of the mass of which the others are shares
 
 
 class AbstractSystem(eqx.Module):
-    @property
-    @abc.abstractmethod
-    def epsilon(self) -> Scalar: ...
+    """The driver calls `messages` in one place, and hands the result to `sweep` or to `check`."""
+
+    instance: eqx.AbstractVar[Instance]
 
     @property
-    @abc.abstractmethod
+    def field(self) -> Field:
+        return self.instance.field
+
+    @property
+    def epsilon(self) -> Scalar:
+        return self.field.epsilon
+
+    @property
     def unread(self) -> slice:
         """The entries that a sweep overwrites before it reads them."""
+        return slice(0, 0)
 
-    @abc.abstractmethod
-    def admission(self) -> Int[Array, ""]:
-        """The status that the input has before any step, or `RUNNING`."""
+    @property
+    def tiers(self) -> tuple[Tier, ...]:
+        return (Tier.EXACT,)
 
-    @abc.abstractmethod
-    def spread(self) -> Scalar:
-        """An epsilon at which the problem is easy."""
+    @property
+    def absorbs(self) -> bool:
+        """Whether preparing the kernels again can mend a leak."""
+        return False
+
+    def brackets(self, tier: Tier) -> bool:
+        """Whether a check needs the messages' lower bound before their upper bound."""
+        return False
+
+    def traits(self) -> Traits:
+        return self.instance.traits()
 
     @abc.abstractmethod
     def start(self) -> Flat:
@@ -70,29 +80,37 @@ class AbstractSystem(eqx.Module):
 
     @abc.abstractmethod
     def prepared(
-        self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""], exact: Bool[Array, ""]
+        self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""] | None, choice: Choice
     ) -> Self:
-        """The system at `epsilon`, with fast kernels that suit `z` if `guided`, or none."""
+        """The system at `epsilon`, with kernels that suit `z` unless `guided` is false."""
+
+    def messages(
+        self, z: Flat, frozen: Bool[Array, ""] | None, side: ArrayLike, *, reversible: bool = False
+    ) -> Any:
+        """The work that a sweep from `z` has in common with a check of `z`, which is `frozen`."""
+        return None
 
     @abc.abstractmethod
-    def sweep(self, z: Flat, *, reversible: bool = False) -> Sweep: ...
+    def sweep(self, z: Flat, messages: Any) -> Sweep: ...
+
+    def held(self) -> list[Array]:
+        """Zeros like the totals that one pass of a check hands to the next."""
+        return []
 
     @abc.abstractmethod
-    def check(self, z: Flat) -> Check: ...
+    def check(
+        self,
+        z: Flat,
+        messages: Any,
+        low: tuple[Check, list[Array]] | None,
+        traits: Traits,
+        options: Options,
+    ) -> tuple[Check, list[Array]]:
+        """If the check `brackets`, its second pass counts, and gets the first's result as `low`."""
 
 
 class AbstractLinearisable(AbstractSystem):
     """A system of the form `z + cavities(z) = proposals(cavities(z))`, entry by entry."""
-
-    instance: eqx.AbstractVar[Instance]
-
-    @property
-    def field(self) -> Field:
-        return self.instance.field
-
-    @property
-    def epsilon(self) -> Scalar:
-        return self.field.epsilon
 
     @property
     def is_concave(self) -> bool:
@@ -122,15 +140,45 @@ class AbstractLinearisable(AbstractSystem):
         return dataclasses.replace(self, instance=dataclasses.replace(self.instance, field=field))
 
 
+class Iterate(NamedTuple):
+    z: Flat  # the best so far
+    error: Scalar  # an estimate
+    steps: Int[Array, ""]
+    memory: Any
+
+
+class Pace(NamedTuple):
+    """What the driver wants of a step."""
+
+    goal: Scalar  # an error that is enough
+    budget: Int[Array, ""]  # of all steps
+    is_slow: Bool[Array, ""]  # whether this epsilon has taken many sweeps
+    options: Options
+
+
 class AbstractMethod(eqx.Module):
     @property
     def scales_epsilon(self) -> bool:
         return True
 
-    @abc.abstractmethod
+    @property
+    def freezes(self) -> bool:
+        """Whether a step needs the messages of its trial, and not those of a sweep from it."""
+        return False
+
+    @property
+    def until_slow(self) -> "AbstractMethod | None":
+        """A smaller method that takes the same steps until the solve is slow."""
+        return None
+
     def init(self, system: Any, z: Flat) -> Any:
         """The memory that `step` needs."""
+        return None
+
+    def trial(self, z: Flat, memory: Any) -> Flat:
+        """Where the next step starts."""
+        return z
 
     @abc.abstractmethod
-    def step(self, system: Any, x: Iterate, goal: Scalar, budget: Int[Array, ""]) -> Iterate:
-        """Take one step or more, up to `budget` in all. An error of `goal` is enough."""
+    def step(self, system: Any, x: Iterate, messages: Any, pace: Pace) -> Iterate:
+        """Take one step or more, given the messages from the trial."""

@@ -4,11 +4,12 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import any_member, dot, select
-from .._core.loop import iterate
+from .._core.fused import reduced, together
+from .._core.loop import cond, iterate, while_loop
 from .._core.options import Options, default_tol
 from .._core.progress import finish
 from .._core.status import Status, first_status
@@ -33,7 +34,6 @@ class Start(NamedTuple):
 
 class Annealed(NamedTuple):
     potentials: Potentials
-    slack: Matrix
     beta: Scalar
     status: Int[Array, ""]
     error: Scalar
@@ -64,19 +64,6 @@ class _State(NamedTuple):
     steps: Int[Array, ""]
 
 
-class _Attempt(NamedTuple):
-    state: _State
-    warm: Bool[Array, ""]
-
-    @property
-    def error(self) -> Scalar:
-        return self.state.error
-
-    @property
-    def steps(self) -> Int[Array, ""]:
-        return self.state.steps
-
-
 def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """A rounded sum and exactly what the rounding lost."""
     total = a + b
@@ -89,21 +76,23 @@ def _moved(potentials: Potentials, step: Vector) -> Potentials:
     return jnp.stack(_two_sum(high, lost + potentials[1]))
 
 
-def _slack(problem: Saddle, potentials: Potentials) -> Matrix:
+def slack_of(problem: Saddle, potentials: Potentials) -> Matrix:
     high, low = potentials
     total, lost = _two_sum(high[: problem.rows, None], high[None, problem.rows :])
     return (problem.cost + total) + (lost + outer_sum(low, problem.rows))
 
 
-def _by_side(problem: Saddle, values: Vector) -> Float[Array, "2"]:
-    return jnp.stack([values[: problem.rows].sum(), values[problem.rows :].sum()])
+def _by_side(problem: Saddle, values: Vector) -> tuple[Scalar, Scalar]:
+    is_row = np.arange(len(values)) < problem.rows
+    first, second = reduced([jnp.where(is_row, values, 0), jnp.where(is_row, 0, values)])
+    return first, second
 
 
 def _centred(problem: Saddle, potentials: Potentials) -> Potentials:
     """The same slacks, without an offset between the sides that would use up the precision."""
     shares = problem.compliance + jnp.maximum(problem.targets, 0)
-    offset = (_by_side(problem, shares * potentials[0]) / _by_side(problem, shares))[1]
-    step = jnp.where(jnp.arange(len(shares)) < problem.rows, offset, -offset)
+    offset = _by_side(problem, shares * potentials[0])[1] / _by_side(problem, shares)[1]
+    step = jnp.where(np.arange(len(shares)) < problem.rows, offset, -offset)
     return _moved(potentials, jnp.where((shares > 0) | (problem.targets < 0), step, 0))
 
 
@@ -114,8 +103,7 @@ def _scales(problem: Saddle) -> _Scales:
     second = jnp.where(costs > first, costs, jnp.inf).min(1)
     gap = jnp.sort(second)[jnp.isfinite(second).sum() // 2] - least
     spread = jnp.where(problem.allowed, problem.cost - least, 0).sum() / problem.pairs
-    totals = _by_side(problem, problem.compliance)
-    penalty = jnp.where(totals > 0, 0.5 / totals, 0).sum()
+    penalty = sum(jnp.where(x > 0, 0.5 / x, 0) for x in _by_side(problem, problem.compliance))
     spread = jnp.where(spread + penalty > 0, spread + 2 * penalty, 1)
     largest = jnp.where(problem.allowed, problem.cost, -jnp.inf).max()
     return _Scales(least, largest, spread, jnp.where(jnp.isfinite(gap), gap, spread), penalty)
@@ -123,8 +111,8 @@ def _scales(problem: Saddle) -> _Scales:
 
 def _on_rows(problem: Saddle, value: Scalar) -> Vector:
     """A change of the potentials that adds `value` to the slack of every pair."""
-    index = jnp.arange(len(problem.targets))
-    variable = problem.compliance.any()
+    index = np.arange(len(problem.targets))
+    variable = not problem.is_balanced
     corner = jnp.where(variable & (index == len(index) - 1), -value, 0)
     return jnp.where(index < problem.rows - 1, value, corner)
 
@@ -142,12 +130,12 @@ def _cold(problem: Saddle, scales: _Scales, limit: Scalar) -> Start:
 def _residual(problem: Saddle, flow: Matrix) -> tuple[Vector, Scalar]:
     """The gradient of the free energy, and the larger of its two sides' L1 norms."""
     residual = sums(flow) - problem.targets
-    return residual, _by_side(problem, jnp.abs(residual)).max()
+    return residual, jnp.maximum(*_by_side(problem, jnp.abs(residual)))
 
 
 def _warm(problem: Saddle, init: Start, cold: Start, limit: Scalar) -> Start:
     """Earlier potentials, at the largest beta at which they still make a rough plan."""
-    slack = _slack(problem, init.potentials)
+    slack = slack_of(problem, init.potentials)
     beta = jnp.minimum(init.beta, limit)
     fits = (_residual(problem, problem.flow(slack, beta))[1] < 0.95) & (beta >= cold.beta)
     least = jnp.where(problem.allowed, slack, jnp.inf).min()
@@ -160,7 +148,7 @@ def _warm(problem: Saddle, init: Start, cold: Start, limit: Scalar) -> Start:
         residual = _residual(problem, plan - problem.border * slack)[0]
         return ~fits & (beta > cold.beta) & ~(jnp.maximum(-residual, 0).sum() < 1)
 
-    beta = lax.while_loop(starved, lambda beta: beta / _GROWTH, beta)
+    beta = while_loop(starved, lambda beta: beta / _GROWTH, beta)
     shifted = _moved(init.potentials, _on_rows(problem, jnp.where(fits, 0, shift(beta))))
     return select(fits | (beta > cold.beta), Start(shifted, beta), cold)
 
@@ -182,7 +170,7 @@ def _direction(
     budget = jnp.where(iterative, size // 24, 0)
     found = solve_iteratively(weights, residual, rtol=1e-3, max_steps=budget)
     solved = found.residual <= 1e-3
-    value = lax.cond(
+    value = cond(
         any_member(~solved), lambda: jnp.where(solved, found.value, direct()), lambda: found.value
     )
     return value, solved
@@ -205,7 +193,7 @@ def _step_length(
     def halve(state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
         return state[0] / 2, too_long(state[0] / 2)
 
-    return lax.while_loop(lambda state: state[1], halve, (2 * first, jnp.array(True)))[0]
+    return while_loop(lambda state: state[1], halve, (2 * first, jnp.array(True)))[0]
 
 
 def anneal(
@@ -239,7 +227,7 @@ def anneal(
         else:
             goal, remaining = beta, 1 - state.beta / beta
         progress = error < 0.98 * state.best
-        return state._replace(
+        assessed = state._replace(
             goal=goal,
             ready=(state.ready & (error < 1)) | (error < 0.01),
             infeasible=_is_infeasible(problem, scales, state),
@@ -247,11 +235,12 @@ def anneal(
             idle=jnp.where(progress, 0, state.idle + 1),
             error=jnp.maximum(error, remaining),
         )
+        return together(assessed)
 
     def step(state: _State) -> _State:
         cool = state.ready & (state.beta < state.goal)
         beta = jnp.where(cool, jnp.minimum(_GROWTH * state.beta, state.goal), state.beta)
-        slack = state.slack
+        (cool, beta), slack = together((cool, beta)), state.slack
         flow = problem.flow(slack, beta)
         residual, _ = _residual(problem, flow)
         # Primal-dual Newton: the curvature follows the forecast plan. After a rise of beta this
@@ -268,7 +257,7 @@ def anneal(
         return assess(
             state._replace(
                 potentials=potentials,
-                slack=_slack(problem, potentials),
+                slack=slack_of(problem, potentials),
                 beta=beta,
                 forecast=jnp.minimum(forecast, 0.5),
                 ready=length > 0.5,
@@ -289,14 +278,14 @@ def anneal(
         done = converged(state) & (options.tol > 0)
         return valid & ~(done | stalled(state) | state.infeasible)
 
-    def begin(start: Start, steps: Array) -> _State:
-        slack = _slack(problem, start.potentials)
+    def blank(start: Start, steps: Array) -> _State:
+        slack = jnp.zeros_like(problem.cost)
         no, infinity = jnp.array(False), jnp.asarray(jnp.inf, dtype)
-        state = _State(
+        return _State(
             potentials=start.potentials,
             slack=slack,
             beta=start.beta,
-            forecast=occupancy(start.beta * jnp.abs(slack)),
+            forecast=slack,
             goal=limit,
             ready=no,
             iterative=~no,
@@ -307,7 +296,11 @@ def anneal(
             error=infinity,
             steps=steps,
         )
-        return assess(state)
+
+    def begin(start: Start, steps: Array) -> _State:
+        slack = slack_of(problem, start.potentials)
+        forecast = occupancy(start.beta * jnp.abs(slack))
+        return assess(blank(start, steps)._replace(slack=slack, forecast=forecast))
 
     cold = _cold(problem, scales, limit)
     if init is None:
@@ -315,21 +308,24 @@ def anneal(
     else:
         # Far from the path of solutions, steps at a large beta are so short that it pays to
         # start again.
-        def step_or_restart(carry: _Attempt) -> _Attempt:
-            state = step(carry.state)
-            restart = carry.warm & ((state.waited >= _WARM_PATIENCE) | stalled(state))
-            restart &= state.error > accuracy
-            state = lax.cond(
-                any_member(restart),
-                lambda: select(restart, begin(cold, state.steps), state),
-                lambda: state,
+        def attempt(
+            carry: tuple[Start, Array, Array, _State],
+        ) -> tuple[Start, Array, Array, _State]:
+            start, is_warm, _, last = carry
+
+            def is_lost(state: _State) -> Array:
+                is_slow = (state.waited >= _WARM_PATIENCE) | stalled(state)
+                return is_warm & is_slow & (state.error > accuracy) & (state.steps > 0)
+
+            state = iterate(
+                step, begin(start, last.steps), lambda x: unfinished(x) & ~is_lost(x), options
             )
-            return _Attempt(state, carry.warm & ~restart)
+            return cold, jnp.array(False), is_lost(state), state
 
         start = _warm(problem, init, cold, limit)
-        first = _Attempt(begin(start, jnp.int32(0)), start.beta != cold.beta)
-        state = iterate(step_or_restart, first, lambda c: unfinished(c.state), options).state
-    finish(options.progress, state.steps)
+        first = (start, start.beta != cold.beta, jnp.array(True), blank(start, jnp.int32(0)))
+        state = while_loop(lambda carry: carry[2], attempt, first)[3]
+    finish(options.progress, state.steps >= 0)
     status = first_status(
         (~valid, Status.INVALID_INPUT),
         (converged(state), Status.CONVERGED),
@@ -337,12 +333,15 @@ def anneal(
         (stalled(state), Status.INACCURATE),
         default=Status.MAX_STEPS,
     )
-    return Annealed(state.potentials, state.slack, state.beta, status, state.error, state.steps)
+    return Annealed(state.potentials, state.beta, status, state.error, state.steps)
 
 
 def _is_infeasible(problem: Saddle, scales: _Scales, state: _State) -> Bool[Array, ""]:
     """Whether the potentials prove that every plan would cost more than the dearest pair."""
+    if not problem.is_balanced:
+        return np.False_  # pyright: ignore[reportReturnType]
     terms = problem.targets * state.potentials[0]
-    bound = jnp.where(problem.allowed, state.slack, jnp.inf).min().clip(max=0) - terms.sum()
-    margin = 64 * jnp.finfo(terms.dtype).eps * jnp.abs(terms).sum() + scales.spread
-    return ~problem.compliance.any() & (bound > scales.largest + margin)
+    gain, size = reduced([terms, jnp.abs(terms)])
+    bound = jnp.where(problem.allowed, state.slack, jnp.inf).min().clip(max=0) - gain
+    margin = 64 * jnp.finfo(terms.dtype).eps * size + scales.spread
+    return bound > scales.largest + margin

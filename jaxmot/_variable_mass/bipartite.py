@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core.arrays import dot
 from .._core.cg import LinearSolution, conjugate_gradients
+from .._core.loop import while_loop
 
 Matrix = Float[Array, "n m"]
 Vector = Float[Array, "n+m"]
@@ -86,7 +87,7 @@ def factorise(weights: Matrix, damping: float) -> Callable[[Vector], Vector]:
         return ~(state[0][-1, -1] > 0) & (state[1] < 1e-2)
 
     shift = jnp.asarray(2 * jnp.finfo(weights.dtype).eps, weights.dtype)
-    factor, _ = lax.while_loop(failed, attempt, (jnp.zeros_like(scaled), shift))
+    factor, _ = while_loop(failed, attempt, (jnp.zeros_like(scaled), shift))
     return lambda rhs: system.expand(
         rhs, scale * cho_solve((factor, True), scale * system.reduce(rhs))
     )

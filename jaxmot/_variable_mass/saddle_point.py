@@ -8,14 +8,17 @@ minus its point's mass. The equations then say that the flow has given row and c
 variable and for fixed masses alike.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core.implicit import implicit, partial_jvp, stationary
+from .._core.loop import scan
 from .bipartite import Matrix, Vector, accurate_solver, outer_sum, sums
 from .occupancy import entropy, occupancy
 
@@ -25,13 +28,14 @@ Scalar = Float[Array, ""]
 _PASSES = 6
 
 
-class Saddle(NamedTuple):
+class Saddle(eqx.Module):
     """A bordered problem of total mass 1."""
 
     cost: Matrix  # zero on the border and where not allowed
     allowed: Bool[Array, "n m"]
     compliance: Vector  # rho^2 / (2 tau), or zero for fixed masses
     targets: Vector
+    is_balanced: bool = eqx.field(static=True)
 
     @property
     def rows(self) -> int:
@@ -40,13 +44,13 @@ class Saddle(NamedTuple):
     @property
     def pairs(self) -> Scalar:
         """How many are allowed."""
-        return jnp.maximum(self.allowed.sum(dtype=self.cost.dtype), 1)
+        return jnp.maximum(self.allowed.astype(self.cost.dtype).sum(), 1)
 
     @property
     def border(self) -> Matrix:
         """The compliances in their places in the last column and row."""
         rows, columns = self.compliance[: self.rows, None], self.compliance[None, self.rows :]
-        last_row, last_column = (jnp.arange(n) == n - 1 for n in self.cost.shape)
+        last_row, last_column = (np.arange(n) == n - 1 for n in self.cost.shape)
         return jnp.where(last_column[None], rows, 0) + jnp.where(last_row[:, None], columns, 0)
 
     def plan(self, slack: Matrix, beta: Scalar) -> Matrix:
@@ -127,4 +131,4 @@ def _slack_tangent(
         return change + outer_sum(step, problem.rows), None
 
     change = partial_jvp(lambda p: p[0].cost, parameters, tangents)
-    return lax.scan(refine, change, length=_PASSES)[0]
+    return scan(refine, change, length=_PASSES)[0]

@@ -12,7 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import cast, common_dtype, on_host, select
+from .._core.functions import lifted, refreshed
 from .._core.inputs import as_array, as_scalar
+from .._core.labels import axes_of
 from .._core.options import Options, make_options
 from .._core.result import AbstractOutcome
 from .._core.status import (
@@ -29,9 +31,12 @@ from .._core.status import (
 )
 from .._costs.base import AbstractCost
 from .._costs.dense import as_cost
-from .annealing import Start, anneal
+from .._penalties.closed_form import Fixed
+from .._problem.alignment import aligned_terms
+from .annealing import Annealed, Start, anneal, slack_of
 from .saddle_point import Saddle, differentiable, energy, free_energy
 
+DEFAULT_STEPS = 500
 _LINEAR_SOLVERS = ("auto", "direct", "cg")
 
 
@@ -76,7 +81,7 @@ def as_tau(tau: Any) -> tuple[Array, ...]:
     return tuple(as_scalar(value, "tau") for value in (tau if pair else (tau, tau)))
 
 
-class _Inputs(eqx.Module):
+class Inputs(eqx.Module):
     cost: AbstractCost
     rho: tuple[Array, Array]
     tau: tuple[Array, ...]
@@ -90,6 +95,9 @@ class _Inputs(eqx.Module):
         conditions += [positive(tau, "tau") for tau in self.tau]
         return conditions if self.beta is None else [*conditions, positive(self.beta, "beta")]
 
+    def matrix(self) -> Array:
+        return self.cost.matrix(jnp.ones((), self.rho[0].dtype))
+
     def totals(self) -> list[Any]:
         pairs = zip(self.rho, self.cost._sizes, strict=True)
         return [rho.sum() * (size // rho.size) for rho, size in pairs]
@@ -99,7 +107,10 @@ class _Inputs(eqx.Module):
         return abs(first - second) <= self.rounding * first
 
 
-def _inputs(cost: Any, rho1: Any, rho2: Any, tau: Any, beta: Any, balanced: bool) -> _Inputs:
+def read_inputs(cost: Any, rho1: Any, rho2: Any, tau: Any, beta: Any, balanced: bool) -> Inputs:
+    if any(axes_of(x) for x in (cost, rho1, rho2)) or getattr(cost, "_labels", None):
+        costs, penalties, _ = aligned_terms({(0, 1): cost}, {0: Fixed(rho1), 1: Fixed(rho2)})
+        cost, rho1, rho2 = costs[0, 1], penalties[0].target, penalties[1].target
     cost = as_cost(cost)
     if len(cost.shapes) != 2 or 0 in cost._sizes:
         raise ValueError(
@@ -116,11 +127,12 @@ def _inputs(cost: Any, rho1: Any, rho2: Any, tau: Any, beta: Any, balanced: bool
     if beta is not None:
         beta = None if isinstance(beta, float) and beta == math.inf else as_scalar(beta, "beta")
     rounding = 1e-6 if all(array.dtype == np.float64 for array in rho) else 1e-5
-    inputs = _Inputs(cost, rho, as_tau(tau), beta, bool(balanced), rounding)
-    return cast(inputs, common_dtype(inputs))
+    inputs = Inputs(cost, rho, as_tau(tau), beta, bool(balanced), rounding)
+    dtype = common_dtype(inputs)
+    return cast(lifted(refreshed(inputs, dtype)), dtype)
 
 
-def _check(inputs: _Inputs, init: Any, linear_solver: str) -> None:
+def _check(inputs: Inputs, init: Any, linear_solver: str) -> None:
     if linear_solver not in _LINEAR_SOLVERS:
         raise ValueError(f"Unknown linear_solver {linear_solver!r}. Pass one of {_LINEAR_SOLVERS}.")
     if init is not None and not (
@@ -142,7 +154,7 @@ def _check(inputs: _Inputs, init: Any, linear_solver: str) -> None:
         require([(host.totals_agree(), message)], "variable_mass")
 
 
-def _bordered(inputs: _Inputs, matrix: Array) -> Saddle:
+def _bordered(inputs: Inputs, matrix: Array) -> Saddle:
     pairs = zip(inputs.rho, inputs.cost.shapes, strict=True)
     rho = [jnp.broadcast_to(rho, shape).ravel() for rho, shape in pairs]
     zeros = [jnp.zeros_like(side) for side in rho]
@@ -158,10 +170,10 @@ def _bordered(inputs: _Inputs, matrix: Array) -> Saddle:
         compliance, targets = join(sides, 0), join(zeros, -1)
     allowed = (matrix < jnp.inf) & (sides[0] > 0)[:, None] & (sides[1] > 0)[None]
     cost = jnp.pad(jnp.where(allowed, matrix, 0), (0, 1))
-    return Saddle(cost, jnp.pad(allowed, (0, 1)), compliance, targets)
+    return Saddle(cost, jnp.pad(allowed, (0, 1)), compliance, targets, inputs.balanced)
 
 
-def _has_room(inputs: _Inputs, problem: Saddle) -> Bool[Array, ""]:
+def _has_room(inputs: Inputs, problem: Saddle) -> Bool[Array, ""]:
     """The infeasibility that shows without solving."""
     if not inputs.balanced:
         return problem.allowed.any()
@@ -170,27 +182,44 @@ def _has_room(inputs: _Inputs, problem: Saddle) -> Bool[Array, ""]:
     return inputs.totals_agree() & (stranded <= jnp.finfo(stranded.dtype).eps)
 
 
-@partial(jax.jit, static_argnames="linear_solver")
-def _solve(
-    inputs: _Inputs, init: Start | None, options: Options, linear_solver: str
-) -> VariableMassResult:
-    dtype = options.tol.dtype
-    matrix = inputs.cost.matrix(jnp.ones((), dtype))
+def annealed(
+    inputs: Inputs,
+    init: Start | None,
+    options: Options,
+    linear_solver: str,
+    *,
+    is_checked: bool = False,
+) -> Annealed:
+    """The iteration, without derivatives. `is_checked` vouches for a valid, feasible problem."""
+    inputs, init, options = lax.stop_gradient((inputs, init, options))
+    matrix = inputs.matrix()
     problem = _bordered(inputs, matrix)
-    valid = holds(inputs.conditions()) & (matrix > -jnp.inf).all()
+    if is_checked:
+        return anneal(problem, inputs.beta, init, jnp.array(True), options, linear_solver)
+    valid = holds([*inputs.conditions(), (matrix > -jnp.inf, "")])
     usable = valid & _has_room(inputs, problem)
-
     # An empty problem stands in for a void one, whose NaN would slow the rest of a batch.
-    frozen = select(usable, problem, jax.tree.map(jnp.zeros_like, problem))
-    frozen, goal, init, options = lax.stop_gradient((frozen, inputs.beta, init, options))
-    found = anneal(frozen, goal, init, usable, options, linear_solver)
+    problem = select(usable, problem, jax.tree.map(jnp.zeros_like, problem))
+    found = anneal(problem, inputs.beta, init, usable, options, linear_solver)
     cases = (~valid, Status.INVALID_INPUT), (~usable, Status.INFEASIBLE)
-    status = first_status(*cases, default=found.status)
+    return found._replace(status=first_status(*cases, default=found.status))
 
-    beta = found.beta
+
+def unsolved(inputs: Inputs) -> Annealed:
+    """Zeros in the shapes of a result. With beta = 0 they are no warm start."""
+    zero, count = jnp.zeros((), inputs.rho[0].dtype), jnp.int32(0)
+    return Annealed(
+        jnp.zeros((2, sum(inputs.cost._sizes) + 2), zero.dtype), zero, count, zero, count
+    )
+
+
+def result_of(inputs: Inputs, found: Annealed, *, moves: bool = True) -> VariableMassResult:
+    """Unless the solution `moves`, only the free energy has a derivative, and only the first."""
+    problem, beta, status = _bordered(inputs, inputs.matrix()), found.beta, found.status
     if inputs.beta is not None:
         beta = jnp.where(beta == inputs.beta, inputs.beta, beta)
-    slack = differentiable(problem, beta, found.slack)
+    slack = slack_of(lax.stop_gradient(problem), found.potentials)
+    slack = differentiable(problem, beta, slack) if moves else slack
     free = free_energy(problem, beta, slack, cold=inputs.beta is None)
     total = sum(inputs.totals()) / 2 if inputs.balanced else 1
     unit = problem.plan(slack, beta)
@@ -215,11 +244,20 @@ def _solve(
     )
 
 
-def _run(inputs: _Inputs, init: Any, linear_solver: str, *stopping: Any) -> VariableMassResult:
+@partial(jax.jit, static_argnames="linear_solver")
+def _solve(
+    inputs: Inputs, init: Start | None, options: Options, linear_solver: str
+) -> VariableMassResult:
+    return result_of(inputs, annealed(inputs, init, options, linear_solver))
+
+
+def _run(inputs: Inputs, init: Any, linear_solver: str, *stopping: Any) -> VariableMassResult:
     _check(inputs, init, linear_solver)
     dtype = inputs.rho[0].dtype
     start = None if init is None else cast(Start(init._potentials, init.beta), dtype)
-    return _solve(inputs, start, make_options(dtype, *stopping, default_steps=500), linear_solver)
+    return _solve(
+        inputs, start, make_options(dtype, *stopping, default_steps=DEFAULT_STEPS), linear_solver
+    )
 
 
 def variable_mass(
@@ -280,7 +318,7 @@ def variable_mass(
     assert result.masses[1][2] < 1e-3  # the far point is left out
     ```
     """
-    inputs = _inputs(cost, rho1, rho2, tau, beta, balanced)
+    inputs = read_inputs(cost, rho1, rho2, tau, beta, balanced)
     result = _run(inputs, init, linear_solver, tol, max_steps, progress)
     return report(result, result.status, result.error, throw=throw, tol=tol)
 
@@ -340,7 +378,7 @@ def variable_mass_divergence(
         raise ValueError("init must be an earlier result of variable_mass_divergence.")
     first, second = _self_costs(cost, self_costs)
     problems = [
-        _inputs(*sets, tau, beta, balanced)
+        read_inputs(*sets, tau, beta, balanced)
         for sets in ((cost, rho1, rho2), (first, rho1, rho1), (second, rho2, rho2))
     ]
     problems = cast(problems, common_dtype(problems))

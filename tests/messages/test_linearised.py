@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxmot as jm
 from jaxmot._costs.per_state import per_state
+from jaxmot._messages.products import Choice, Tier
 from jaxmot._problem.packing import pack
 from jaxmot._solve.dual import Dual
 from jaxmot._solve.instance import build
@@ -34,21 +35,23 @@ def long_chain():
 
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-8), (np.float32, 1e-4)])
 def test_it_is_the_derivative_of_the_exact_cavities(dtype, tol):
-    wide, packed = (pack(long_chain(), 2**32, dtype=np.dtype(x)) for x in (np.float64, dtype))
+    wide, packed = (
+        pack(long_chain(), 2**32, dtype=np.dtype(x), rounds_up=False) for x in (np.float64, dtype)
+    )
     size = 1 + sum(count * size for count, size in wide.graph.extents)
     z, direction = np.pad(np.random.default_rng(1).normal(size=(2, size - 1)), [(0, 0), (0, 1)])
 
     @jax.jit
     def exact(packed, z):
-        system = Dual.of(build(packed))
+        system = Dual(build(packed))
         return system.cavities(z + system.start(), reversible=False)
 
     @jax.jit
     def ours(packed, z, direction):
-        system, no = Dual.of(build(packed)), jnp.array(False)
+        system = Dual(build(packed))
         assert system.field.programs.cavities.is_rolled
         z += system.start()
-        prepared = system.prepared(system.epsilon, z, no, no)
+        prepared = system.prepared(system.epsilon, z, jnp.array(False), Choice((Tier.KERNEL,)))
         return prepared.settled(lambda fast: fast.linearised(z)[1](direction))
 
     ahead, behind = (exact(wide, z + step * direction) for step in (1e-5, -1e-5))

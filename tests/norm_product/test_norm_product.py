@@ -209,7 +209,7 @@ def test_the_compiled_code_does_not_grow_with_the_graph():
         problem = jm.Problem(costs, {0: jm.Fixed([0.5, 0.5])}, 1.0)
         return str(jax.make_jaxpr(lambda p: jm.solve(p, SOLVER))(problem)).count(" = ")
 
-    assert lines(20) <= lines(5)
+    assert lines(24) <= lines(12)
 
 
 def test_what_cannot_be_done_is_refused_at_once():

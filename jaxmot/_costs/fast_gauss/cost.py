@@ -1,6 +1,5 @@
 """The squared distance between scattered points, summed by a positive quadrature."""
 
-import copy
 import math
 from typing import Any, Literal
 
@@ -12,14 +11,15 @@ from jaxtyping import Array, Float
 
 from ..._core.arrays import any_member, is_traced
 from ..._core.inputs import as_scalar
+from ..._core.labels import row_axes
 from ..._core.logdomain import (
     finite_or,
     log_matmul,
     map_blocks,
     safe_log,
-    shifted_log_product,
     underflow_floor,
 )
+from ..._core.loop import cond
 from ..._core.status import Condition, finite, non_negative
 from ..base import AbstractCost, Scalar, Shape
 from ..dense import Dense
@@ -31,7 +31,7 @@ from ..euclidean import (
     centred,
     squared_diameter,
 )
-from ..kernel import AbstractLogKernel
+from ..kernel import AbstractKernel, AbstractLogKernel
 from ..point_cloud import PointCloud
 from ..points import Points, squared_distances
 from . import quadrature, tiles
@@ -93,6 +93,7 @@ class FastGauss(AbstractCost):
         extent: Any = None,
     ):
         self.x, self.y = as_low_dimensional(x, y, "FastGauss")
+        self._labels = row_axes(x, y)
         self.scale = as_scalar(scale, "scale")
         self.tol = float(as_setting(tol, "tol", below=1)[0])
         factor = 1.0 if is_traced(self.scale) else float(self.scale)
@@ -166,13 +167,11 @@ class FastGauss(AbstractCost):
         return False
 
     def _self_costs(self) -> "tuple[FastGauss, FastGauss]":
-        def within(points: Points, span: tuple[float, ...]) -> FastGauss:
-            cost = copy.copy(self)
-            for name, value in {"x": points, "y": points, "_spans": (span, span)}.items():
-                object.__setattr__(cost, name, value)  # `tree_at` cannot set a static field
-            return cost
-
-        return within(self.x, self._spans[0]), within(self.y, self._spans[1])
+        sides = zip((self.x, self.y), self._spans, strict=True)
+        first, second = (
+            self._within(k, x=x, y=x, _spans=(span, span)) for k, (x, span) in enumerate(sides)
+        )
+        return first, second
 
     def kernel_error(self, epsilon: Scalar) -> Scalar:
         tol = self._rule(epsilon.dtype).tol
@@ -224,7 +223,7 @@ def _times(rule: Rule, n: int, m: int, batch: int) -> dict[_Method, float]:
     }
 
 
-class _Gaussian(AbstractLogKernel):
+class _Gaussian(AbstractKernel):
     """The kernel `exp(tilts[0].T + tilts[1] - |x - y|^2 / 2)` between `points = (x, y)`."""
 
     points: tuple[Points, Points]
@@ -253,12 +252,20 @@ class _Gaussian(AbstractLogKernel):
             tiled = tuple(tiles.tile_points(self.rule, p) for p in self.points)
         return _Gaussian(self.points, self.tilts, weights, tiled, self.rule)
 
+    def _multiplies(self, batch: int) -> bool:
+        return self.method(batch) == "grid"
+
+    def log_factors(self, axis: int) -> Array:
+        return self.tilts[axis] + self.rule.log_weight / 2
+
     def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
-        if self.method(values.shape[0]) != "grid":
-            return self.exact(values, transpose)
-        values += self.tilts[not transpose]
-        sums = shifted_log_product(lambda x: self._on_grid(x, transpose), values, self._floor, side)
-        return sums + (self.tilts[transpose] + self.rule.log_weight)
+        if self._multiplies(len(values)):
+            return super().log_apply(values, transpose, side)
+        return self.exact(values, transpose)
+
+    def tangent(self, values: Array, moves: Array, result: Array, transpose: bool) -> Array:
+        base = AbstractKernel if self._multiplies(len(values)) else AbstractLogKernel
+        return base.tangent(self, values, moves, result, transpose)
 
     def exact(self, values: Array, transpose: bool) -> Array:
         """Every sum to the rule's relative error."""
@@ -267,18 +274,18 @@ class _Gaussian(AbstractLogKernel):
         if (method := self.method(batch)) != "grid":
             return self._in_logs(method, values, transpose) + self.tilts[transpose]
         top = jnp.max(lax.stop_gradient(values), 1, keepdims=True)
-        sums = self._on_grid(jnp.exp(values - finite_or(top)), transpose)
-        small = sums < self._floor(values) / float(jnp.finfo(sums.dtype).eps)
-        return self.tilts[transpose] + lax.cond(
+        sums = self.product(jnp.exp(values - finite_or(top)), transpose)
+        small = sums < self.absolute_error(values) / float(jnp.finfo(sums.dtype).eps)
+        return self.tilts[transpose] + cond(
             any_member(small & (top > -jnp.inf)),
             lambda: self._in_logs(self.method(batch, fallback=True), values, transpose),
             lambda: safe_log(sums) + (top + self.rule.log_weight),
         )
 
-    def _floor(self, values: Array) -> float:
-        return underflow_floor(values.shape[1] * math.prod(self.rule.sides), values.dtype)
+    def absolute_error(self, vectors: Array) -> float:
+        return underflow_floor(vectors.shape[1] * math.prod(self.rule.sides), vectors.dtype)
 
-    def _on_grid(self, vectors: Array, transpose: bool) -> Array:
+    def product(self, vectors: Array, transpose: bool) -> Array:
         ends, stored = self.weights or self.points, self.weights is not None
         return quadrature.product(self.rule, ends[transpose], ends[not transpose], vectors, stored)
 

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import any_member, dot, take
 from ..._core.logdomain import finite_or, logsumexp, map_blocks, safe_log
+from ..._core.loop import cond, fori_loop, scan
 from ..points import Points
 from .quadrature import Rule, collect, mesh, spread
 
@@ -144,7 +145,7 @@ def _log_sums(
             return sums, jnp.ones_like(sums)
 
         wide = 4 * jnp.sum(target.radius * source.radius) > _log_range(values.dtype)
-        shift, sums = lax.cond(any_member(wide), term_by_term, by_product)
+        shift, sums = cond(any_member(wide), term_by_term, by_product)
         tilt = 2 * jnp.sum((source.centre - target.centre)[:, None] * target.offsets, 0)
         return _add(total, (shift + tilt[None], sums))
 
@@ -224,7 +225,7 @@ def _needed(
 def _fold_needed(add: Callable[..., _Sums], total: _Sums, needed: Array, *items: Any) -> _Sums:
     """Add the items that are needed, one after the other."""
     (indices,) = jnp.nonzero(needed, size=needed.size)
-    return lax.fori_loop(0, needed.sum(), lambda k, x: add(x, *take(items, indices[k])), total)
+    return fori_loop(0, needed.sum(), lambda k, x: add(x, *take(items, indices[k])), total)
 
 
 def _fold_in_groups(add: Callable[..., _Sums], total: _Sums, needed: Array, *items: Any) -> _Sums:
@@ -233,9 +234,9 @@ def _fold_in_groups(add: Callable[..., _Sums], total: _Sums, needed: Array, *ite
     def fold(add: Callable[..., _Sums], total: _Sums, needed: Array, *items: Any) -> _Sums:
         @jax.checkpoint
         def step(total: _Sums, item: Any) -> tuple[_Sums, None]:
-            return lax.cond(any_member(item[0]), add, lambda x, *_: x, total, *item[1]), None
+            return cond(any_member(item[0]), lambda: add(total, *item[1]), lambda: total), None
 
-        return lax.scan(step, total, (needed, items))[0]
+        return scan(step, total, (needed, items))[0]
 
     groups = max(k for k in range(1, math.isqrt(needed.size) + 1) if needed.size % k == 0)
     grouped = jax.tree.map(lambda x: x.reshape(groups, -1, *x.shape[1:]), (needed, *items))

@@ -13,11 +13,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._core.arrays import cast, common_dtype, is_traced, on_host
-from ..._core.logdomain import bounded_log, finite_or, log_kernel
+from ..._core.labels import row_axes
+from ..._core.logdomain import finite_or, log_kernel
 from ..._core.status import Condition, require
 from ..base import AbstractCost, Scalar, Shape
 from ..euclidean import STORED_ENTRIES, as_low_dimensional, as_setting, box, squared_diameter
-from ..kernel import AbstractLogKernel
+from ..kernel import AbstractKernel, AbstractLogKernel
 from ..point_cloud import PointCloud
 from ..points import Points
 from . import fourier
@@ -80,6 +81,7 @@ class NFFT(AbstractCost):
         boundary: float | None = None,
         smoothness: int | None = None,
     ):
+        self._labels = row_axes(x, y)
         x, y = as_low_dimensional(x, y, "NFFT")
         if not callable(metric) and metric not in ("sqeuclidean", "euclidean"):
             raise ValueError(
@@ -210,7 +212,7 @@ class NFFT(AbstractCost):
 
     def _self_costs(self) -> "tuple[NFFT, NFFT]":
         first, second = self._cloud._self_costs()
-        return self._on(first), self._on(second)
+        return self._within(0, _cloud=first), self._within(1, _cloud=second)
 
     def _on(self, cloud: PointCloud) -> "NFFT":
         return eqx.tree_at(lambda cost: cost._cloud, self, cloud)
@@ -240,7 +242,7 @@ def _kernel_error(cost: NFFT, epsilon: Scalar) -> Scalar:
     return cost._series(epsilon).error
 
 
-class _Series(AbstractLogKernel):
+class _Series(AbstractKernel):
     """The kernel `exp(tilts[0].T + tilts[1]) * series(x - y)` between `angles = (x, y)`."""
 
     angles: tuple[Points, Points]
@@ -250,18 +252,22 @@ class _Series(AbstractLogKernel):
     period: Period = eqx.field(static=True)
     waves: tuple[Waves, ...] | None = None
 
-    def log_apply(self, values: Array, transpose: bool, side: Scalar) -> Array:
-        values += self.tilts[not transpose]
-        top = jnp.max(lax.stop_gradient(values), 1, keepdims=True)
-        vectors = jnp.exp(values - finite_or(top))
+    def log_factors(self, axis: int) -> Array:
+        return self.tilts[axis]
+
+    def product(self, vectors: Array, transpose: bool) -> Array:
+        return self._sums(vectors, transpose)[0]
+
+    def absolute_error(self, vectors: Array) -> Array:
+        return self.error * vectors.sum(1, keepdims=True)
+
+    def _sums(self, vectors: Array, transpose: bool) -> tuple[Array, Array]:
         spectrum = self.spectrum.conj() if transpose else self.spectrum
         if self.waves:
             moments = self.waves[not transpose].analyse(vectors)
             sums = self.waves[transpose].synthesise(fourier.weighted(spectrum, moments))
-            total = moments[:, :1]  # the first wave is constant
-        else:
-            targets, sources = self.angles[transpose], self.angles[not transpose]
-            sums = fourier.product(self.period, spectrum, targets, sources, vectors)
-            total = vectors.sum(1, keepdims=True)
-        floor = self.error * lax.stop_gradient(total)
-        return bounded_log(sums, floor, side) + top + self.tilts[transpose]
+            # The first wave is constant, which saves a pass over the vectors.
+            return sums, self.error * lax.stop_gradient(moments[:, :1])
+        targets, sources = self.angles[transpose], self.angles[not transpose]
+        sums = fourier.product(self.period, spectrum, targets, sources, vectors)
+        return sums, self.absolute_error(lax.stop_gradient(vectors))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..._core.arrays import dot, like
+from ..._core.loop import fori_loop, scan
 from ..._costs.points import Points, squared_distances
 
 Scalar = Float[Array, ""]
@@ -93,7 +93,7 @@ def thinned(points: Points, weights: Weights, count: int) -> tuple[Points, Weigh
         point = points[jnp.where(weights > 0, nearest, -1).argmax()]
         return jnp.minimum(nearest, squared_distances(points, point[None])[:, 0]), point
 
-    chosen = lax.scan(pick, jnp.full_like(weights, jnp.inf), length=count)[1]
+    chosen = scan(pick, jnp.full_like(weights, jnp.inf), length=count)[1]
     return chosen, _shares(chosen, points, weights).sum(1)
 
 
@@ -105,7 +105,7 @@ def _clusters(points: Points, weights: Weights, count: int) -> Points:
         mass = shares.sum(1, keepdims=True)
         return jnp.where(mass > 0, dot(shares, points) / mass, centres)
 
-    return lax.fori_loop(0, 8, settle, thinned(points, weights, count)[0])
+    return fori_loop(0, 8, settle, thinned(points, weights, count)[0])
 
 
 def starting_poses(

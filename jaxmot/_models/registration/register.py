@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._core.arrays import cast, common_dtype, dot, on_host, take
-from ..._core.functions import Function
-from ..._core.implicit import implicit, partial_jvp
-from ..._core.inputs import as_array, as_scalar
+from ..._core.arrays import cast, common_dtype, dot, frozen, on_host
+from ..._core.functions import Function, lifted
+from ..._core.implicit import stationary_point
+from ..._core.inputs import as_array, as_scalar, in_order_of
 from ..._core.lbfgs import Minimum, minimise
 from ..._core.options import Options, default_tol, make_options
 from ..._core.result import AbstractOutcome
@@ -31,7 +31,17 @@ from ..._core.status import (
 )
 from ..._costs.point_cloud import PointCloud
 from ..._costs.points import Points, as_points
-from ..._variable_mass.solve import as_tau, mass_conditions, variable_mass
+from ..._variable_mass.annealing import Annealed, Start
+from ..._variable_mass.solve import (
+    DEFAULT_STEPS,
+    Inputs,
+    annealed,
+    as_tau,
+    mass_conditions,
+    read_inputs,
+    result_of,
+    unsolved,
+)
 from ..inputs import as_count
 from .poses import Pose, Scalar, moments, perturbed, starting_poses, step_limits, thinned
 
@@ -104,6 +114,11 @@ def _as_pose(init: Any, dimension: int) -> Pose:
 
 
 def _inputs(source: Any, target: Any, masses: Any, tau: Any, beta: Any, init: Any) -> _Inputs:
+    if isinstance(masses, tuple | list) and len(masses) == 2:
+        sides = zip(("source", "target"), (source, target), masses, strict=True)
+        masses = [
+            in_order_of(points, mass, f"The masses of the {name}") for name, points, mass in sides
+        ]
     source, target = as_points(source, target, "register")
     if source.shape[1] not in (2, 3):
         raise ValueError(f"The points have dimension {source.shape[1]}. Pass (n, 2) or (n, 3).")
@@ -139,7 +154,47 @@ def _value(outcome: Any, dtype: Any) -> tuple[Scalar, Int[Array, ""]]:
     return jnp.asarray(value, dtype), jnp.asarray(status, jnp.int32)
 
 
-def _built_in(inputs: _Inputs, variance: Scalar, balanced: bool, tol: Scalar) -> Callable[..., Any]:
+class _BuiltIn(NamedTuple):
+    """A named loss. Its context is the state of the solver."""
+
+    masses: tuple[Array, Array]
+    tau: tuple[Scalar, ...]
+    beta: Scalar
+    balanced: bool
+    tol: Scalar
+
+    def _inputs(self, cost: PointCloud) -> Inputs:
+        return read_inputs(cost, *self.masses, self.tau, self.beta, self.balanced)
+
+    def blank(self, cost: PointCloud) -> Annealed:
+        return unsolved(self._inputs(cost))
+
+    def advanced(self, cost: PointCloud, last: Annealed) -> tuple[Any, Annealed]:
+        options = make_options(self.tol.dtype, self.tol, None, None, default_steps=DEFAULT_STEPS)
+        inputs, start = self._inputs(cost), Start(last.potentials, last.beta)
+        found = annealed(inputs, start, options, "auto", is_checked=True)
+        return result_of(inputs, found, moves=False), found
+
+    def at(self, cost: PointCloud, found: Annealed) -> Any:
+        return result_of(self._inputs(cost), found)
+
+
+class _Given(NamedTuple):
+    """A user's loss, which has no context."""
+
+    function: Function
+
+    def blank(self, cost: PointCloud) -> None:
+        return None
+
+    def advanced(self, cost: PointCloud, last: None) -> tuple[Any, None]:
+        return self.function(cost), None
+
+    def at(self, cost: PointCloud, found: None) -> Any:
+        return self.function(cost)
+
+
+def _built_in(inputs: _Inputs, variance: Scalar, balanced: bool, tol: Scalar) -> _BuiltIn:
     """A loss whose defaults follow the units of the points and of the masses."""
     first, second = inputs.masses
     squares = [jnp.sum(side * side) for side in inputs.masses]
@@ -150,25 +205,7 @@ def _built_in(inputs: _Inputs, variance: Scalar, balanced: bool, tol: Scalar) ->
         first, second = first / first.sum(), second / second.sum()
     loosest = default_tol(tol.dtype)
     tol = jnp.clip(jnp.where(tol > 0, tol / 10, loosest), 100 * jnp.finfo(tol.dtype).eps, loosest)
-
-    def loss(cost: PointCloud, init: Any) -> Any:
-        return variable_mass(
-            cost, first, second, tau=tau, beta=beta, balanced=balanced, tol=tol, init=init
-        )
-
-    return loss
-
-
-def _change_tangent(objective: Any, tangents: Any, change: Array, context: Any) -> Array:
-    """How the minimum moves: the gradient stays zero."""
-
-    def gradient(objective: Any, change: Array) -> Array:
-        return jax.grad(lambda x: objective(x, context)[0])(change)
-
-    # A symmetry of the shape leaves a direction without curvature, along which nothing moves.
-    hessian = jax.jacfwd(partial(gradient, objective))(change)
-    inverse = jnp.linalg.pinv(hessian, rtol=default_tol(change.dtype), hermitian=True)
-    return -dot(inverse, partial_jvp(lambda fn: gradient(fn, change), objective, tangents))
+    return _BuiltIn((first, second), tau, beta, balanced, tol)
 
 
 @partial(jax.jit, static_argnames=("balanced", "scale", "grid"))
@@ -198,28 +235,20 @@ def _register(
     starts = starting_poses(pose, centre, radius, fixed, weights, grid)
     limits = jnp.asarray(step_limits(source.shape[1], scale), dtype)
 
-    def search(source: Points, loss: Callable[..., Any], starts: Pose) -> tuple[Pose, Minimum]:
+    def search(source: Points, loss: Any, starts: Pose) -> Minimum:
         def evaluate(change: Array, context: tuple[Pose, Any]) -> tuple[Scalar, tuple[Array, Any]]:
-            start, warm = context
-            moved = perturbed(start, change, centre, radius).apply(source)
-            outcome = loss(PointCloud(moved, target), warm)
+            moved = perturbed(context[0], change, centre, radius).apply(lax.stop_gradient(source))
+            outcome, state = still.advanced(PointCloud(moved, fixed), context[1])
             value, status = _value(outcome, dtype)
-            return value, (status, (start, None if warm is None else lax.stop_gradient(outcome)))
+            return value, (status, (context[0], state))
 
-        # With beta = 0 a result of zeros is no warm start, but it has the shape of one.
-        blank = jax.eval_shape(loss, PointCloud(source, target), None) if function is None else None
-        warm = jax.tree.map(lambda x: jnp.zeros((len(starts.scale), *x.shape), x.dtype), blank)
-        # The arrays that the loss closes over become leaves, which the derivative rule can see.
-        objective = eqx.filter_closure_convert(evaluate, limits, take((starts, warm), 0))
-        arrays, rest = eqx.partition(objective, eqx.is_array)
-        frozen = eqx.combine(lax.stop_gradient(arrays), rest)
-        found = minimise(frozen, (starts, warm), limits, valid, options)
-        change = implicit(objective, found.point, found.context, tangent=_change_tangent)
-        return perturbed(found.context[0], change, centre, radius), found
+        still, blank = frozen(loss), loss.blank(PointCloud(source, target))
+        blanks = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(starts.scale), *x.shape)), blank)
+        return minimise(evaluate, (starts, blanks), limits, valid, options)
 
-    def loss_for(first: Array) -> Callable[..., Any]:
-        if (given := function) is not None:
-            return lambda cost, _: given(cost)
+    def loss_for(first: Array) -> Any:
+        if function is not None:
+            return _Given(function)
         return _built_in(
             inputs._replace(masses=(first, masses[1])), variance, balanced, options.tol
         )
@@ -228,13 +257,23 @@ def _register(
     if function is None and grid != (1, 1) and len(source) > 2 * _SEARCH_POINTS:
         power = 1 if balanced else 2  # variable masses follow the squares of their references
         few, merged = thinned(source, masses[0] ** power, _SEARCH_POINTS)
-        pose, rough = search(few, loss_for(merged ** (1 / power)), starts)
-        starts = jax.tree.map(lambda x: x[None], lax.stop_gradient(pose))
+        rough = search(few, loss_for(merged ** (1 / power)), starts)
+        starts = jax.tree.map(
+            lambda x: x[None], perturbed(rough.context[0], rough.point, centre, radius)
+        )
     loss = loss_for(masses[0])
-    pose, found = search(source, loss, starts)
+    found = search(source, loss, starts)
 
+    def value_at(parameters: tuple, change: Array, context: tuple) -> Scalar:
+        (loss, source, target), (start, state, centre, radius) = parameters, context
+        moved = perturbed(start, change, centre, radius).apply(source)
+        return _value(loss.at(PointCloud(moved, target), state), dtype)[0]
+
+    context, rtol = (*found.context, centre, radius), default_tol(dtype)
+    change = stationary_point((loss, source, target), found.point, context, fn=value_at, rtol=rtol)
+    pose = perturbed(found.context[0], change, centre, radius)
     points = pose.apply(source)
-    outcome = loss(PointCloud(points, target), found.context[1])
+    outcome = loss.at(PointCloud(points, target), found.context[1])
     value, last = _value(outcome, dtype)
     status = worst_status(jnp.stack([found.status, last]))
     losses = (found if rough is None else rough).values.reshape(grid)
@@ -262,8 +301,8 @@ def register(
 ) -> Registration:
     """Find the pose `x -> scale * rotation @ x + translation` that lays `source` on `target`.
 
-    L-BFGS minimises a transport cost between the moved source and the target. It finds local
-    minima, so it runs from `positions * orientations` starts in one `vmap` and keeps the best.
+    BFGS minimises a transport cost between the moved source and the target. It finds local
+    minima, so it runs from `positions * orientations` starts and keeps the best.
     With a named loss and over 128 points, the starts run on 64 and only the best goes on with all.
 
     Args:
@@ -324,7 +363,10 @@ def register(
     dtype = inputs.source.dtype
     accuracy = 10 * default_tol(dtype) if tol is None else tol
     options = make_options(dtype, accuracy, max_steps, progress, default_steps=200)
-    function = Function(loss) if callable(loss) else None
+    function = None
+    if callable(loss):
+        example = jax.eval_shape(PointCloud, inputs.source, inputs.target)
+        function = lifted(Function.of(loss).snapshot(example))
     grid = positions, orientations
     result = _register(inputs, function, options, loss == "balanced", bool(scale), grid)
     return report(result, result.status, result.error, throw=throw, tol=tol)

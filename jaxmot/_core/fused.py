@@ -1,0 +1,84 @@
+"""Forms of small computations that compile to few kernels.
+
+XLA compiles each fused kernel apart, for about as long whatever it does. On a CPU, a reduction
+takes three and every scalar result one. Here several share a kernel. Nothing has a derivative.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+T = TypeVar("T")
+Axes = int | tuple[int, ...] | None
+
+# A joint reduction takes one term at a time. That is slow beyond this many in all, and inaccurate
+# beyond this many in one sum.
+_FEW, _SHORT = 2**13, 2**10
+# XLA splits a lone reduction only along an axis that is longer than this.
+_WINDOW = 32
+
+
+def reduced(
+    sums: Sequence[Array] = (), maxima: Sequence[Array] = (), axis: Axes = -1
+) -> list[Array]:
+    """The sums of some arrays, then the maxima of others. All have one shape."""
+    arrays = [*sums, *maxima]
+    shape = arrays[0].shape
+    given = range(len(shape)) if axis is None else (axis,) if isinstance(axis, int) else axis
+    axes = tuple(k % len(shape) for k in given)
+    length = math.prod(shape[k] for k in axes)
+    if length == 1:
+        return [lax.squeeze(x, axes) for x in arrays]
+    is_whole = len(arrays) == 1 and all(shape[k] <= _WINDOW for k in axes)
+    if is_whole or arrays[0].size > _FEW or (sums and length > _SHORT):
+        return [*(x.sum(axes) for x in sums), *(x.max(axes) for x in maxima)]
+
+    if len(arrays) > 1:
+        return _jointly(sums, maxima, axes)
+    # A lone array is reduced twice, and both results are used, or XLA would split it after all.
+    return [_larger(*_jointly([*sums, *sums], [*maxima, *maxima], axes))]
+
+
+def largest(x: Array, axis: Axes = None) -> Array:
+    return reduced(maxima=[x], axis=axis)[0]
+
+
+def together(tree: T) -> T:
+    """The same pytree. One kernel computes its scalars, and their readers repeat nothing."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = {k: x.dtype for k, x in enumerate(leaves) if isinstance(x, jax.Array) and not x.ndim}
+    # XLA allows one floating dtype in a reduction.
+    places = [k for k, x in arrays.items() if x != np.float32 or np.float64 not in arrays.values()]
+    if len(places) > 1:
+        pairs = [
+            lax.pad(lax.reshape(leaves[k], (1,)), _lowest(leaves[k]), [(0, 1, 0)]) for k in places
+        ]
+        for k, x in zip(places, _jointly([], pairs, (0,)), strict=True):
+            leaves[k] = x
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _lowest(x: Array) -> np.ndarray:
+    kind = x.dtype.kind
+    return np.array(
+        False if kind == "b" else -np.inf if kind == "f" else np.iinfo(x.dtype).min, x.dtype
+    )
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return lax.bitwise_or(a, b) if a.dtype == bool else lax.max(a, b)
+
+
+def _jointly(sums: Sequence[Array], maxima: Sequence[Array], axes: tuple[int, ...]) -> list[Array]:
+    steps = [lax.add] * len(sums) + [_larger] * len(maxima)
+    starts = [*(np.zeros((), x.dtype) for x in sums), *map(_lowest, maxima)]
+
+    def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+        return [step(a, b) for step, a, b in zip(steps, left, right, strict=True)]
+
+    return lax.reduce(lax.stop_gradient([*sums, *maxima]), starts, combine, axes)

@@ -1,0 +1,240 @@
+"""The labels of pandas objects, and putting axes with the same labels into one order.
+
+Names are aligned. Integers are positions, as in an array, unless they come from a `MultiIndex`.
+"""
+
+import dataclasses
+import sys
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .status import warn
+
+Labels = tuple[Hashable, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    labels: Labels = dataclasses.field(repr=False)
+    names: tuple[Hashable, ...] = (None,)  # of its levels
+    is_keyed: bool = False  # whether even integers are names
+
+    @property
+    def is_named(self) -> bool:
+        return self.is_keyed or not all(type(label) is int for label in self.labels)
+
+
+Axes = tuple[Axis | None, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labelled:
+    """An array that a model made from a pandas object, on its way into a `Problem`."""
+
+    array: Any
+    axes: Axes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.array.ndim
+
+
+def axes_of(value: Any) -> Axes | None:
+    if isinstance(value, Labelled):
+        return value.axes
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(value, pandas.Series | pandas.DataFrame):
+        return None
+
+    def label(x: Any) -> Hashable:
+        # NaN is not equal to itself, so it could not be looked up.
+        return None if x is pandas.NA or x != x else x.item() if isinstance(x, np.generic) else x
+
+    return tuple(Axis(tuple(map(label, x.tolist())), tuple(x.names)) for x in value.axes)
+
+
+def labelled(array: Any, like: Any) -> Any:
+    """An array that was computed entry by entry, with the labels of what it came from."""
+    axes = axes_of(like)
+    return array if axes is None else Labelled(array, axes)
+
+
+def all_axes(*values: Any) -> tuple[Axes | None, ...] | None:
+    """The axes of an object's first leaves, if any has labels."""
+    found = tuple(map(axes_of, values))
+    return found if any(found) else None
+
+
+def row_axes(*values: Any) -> tuple[Axes | None, ...] | None:
+    """Like `all_axes`, for leaves whose rows are states."""
+    found = all_axes(*values)
+    return found and tuple(axes and axes[:1] for axes in found)
+
+
+def _shown(labels: Iterable[Hashable]) -> str:
+    listed = list(labels)
+    return "[" + ", ".join(map(repr, listed[:4])) + ", ..." * (len(listed) > 4) + "]"
+
+
+class Order:
+    """For each kind of axis, such as a node, the order of its labels: the first one seen."""
+
+    def __init__(self) -> None:
+        self.axes: dict[Hashable, Axis] = {}
+
+    def declare(self, key: Hashable, axis: Axis | None, *, may_grow: bool = False) -> None:
+        """With `may_grow`, labels are added if they include the known ones, or are keyed."""
+        known = self.axes.get(key)
+        if axis is None:
+            return
+        if known is None or (axis.is_named and not known.is_named):
+            self.axes[key] = axis
+        elif may_grow and axis.is_named:
+            seen = set(known.labels)
+            new = [label for label in axis.labels if label not in seen]
+            if new and (axis.is_keyed or known.is_keyed or seen < set(axis.labels)):
+                self.axes[key] = dataclasses.replace(known, labels=(*known.labels, *new))
+
+    def positions(self, key: Hashable, axis: Axis | None, source: str) -> np.ndarray | None:
+        """Where each label lies on the axis, or -1. None if the axis is to stay as it is."""
+        known = self.axes.get(key)
+        if axis is None or known is None or axis.labels == known.labels:
+            return None
+        places = {label: k for k, label in enumerate(axis.labels)}
+        wanted = set(known.labels)
+        is_unique = len(places) == len(axis.labels) and len(wanted) == len(known.labels)
+        if is_unique and places.keys() <= wanted and (axis.is_named or known.is_keyed):
+            return np.array([places.get(label, -1) for label in known.labels])
+        if axis.is_keyed:
+            raise ValueError(
+                f"{source} has the labels {_shown(x for x in places if x not in wanted)}, "
+                f"which are not among {_shown(known.labels)}. Use the same labels everywhere."
+            )
+        if len(axis.labels) != len(known.labels):
+            return None
+        if places.keys() == wanted and not axis.is_named:
+            warn(
+                f"{source} has the integer labels {_shown(axis.labels)}, and another input has "
+                f"them as {_shown(known.labels)}. They are matched by position. To match them by "
+                "label, call sort_index() on both."
+            )
+        elif axis.is_named:
+            warn(
+                f"{source} has the labels {_shown(axis.labels)}, which cannot be matched with "
+                f"{_shown(known.labels)}, so its entries are taken by position. Check the order of "
+                "its axes, or pass to_numpy() if that is meant."
+            )
+        return None
+
+    def arranged(
+        self,
+        array: Any,
+        axes: Axes,
+        keys: Sequence[Hashable],
+        source: str,
+        *,
+        is_mass: bool = False,
+    ) -> Any:
+        """The array with its first axes in order. A mass may lack labels, and is zero there."""
+        for k, (key, axis) in enumerate(zip(keys, axes, strict=False)):
+            if (index := self.positions(key, axis, source)) is None:
+                continue
+            if (index < 0).any() and not is_mass:
+                if len(index) > 1 == array.shape[k]:
+                    continue
+                missing = (
+                    x for x, place in zip(self.axes[key].labels, index, strict=True) if place < 0
+                )
+                raise ValueError(
+                    f"{source} lacks the labels {_shown(missing)}. Add them with reindex()."
+                )
+            array = _taken(array, index, k)
+        return array
+
+
+def _taken(array: Any, index: np.ndarray, axis: int) -> Any:
+    """The index -1 stands for zero. A weak type stays weak."""
+    if isinstance(array, np.ndarray):
+        padded = np.pad(array, [(0, int(k == axis)) for k in range(array.ndim)])
+        return padded.take(index, axis)
+    with jax.ensure_compile_time_eval():
+        present = np.expand_dims(index >= 0, [k for k in range(array.ndim) if k != axis])
+        return jnp.where(present, array[(slice(None),) * axis + (index,)], 0)
+
+
+def unstacked(
+    array: Any, axis: Axis, nodes: Sequence[Hashable], source: str, *, is_mass: bool
+) -> Labelled:
+    """A vector with a `MultiIndex` as a table. Levels named as the nodes may be swapped."""
+    order = (
+        [axis.names.index(x) for x in nodes] if set(axis.names) == set(nodes) else range(len(nodes))
+    )
+    columns = [[label[k] for label in axis.labels] for k in order]  # pyright: ignore[reportIndexIssue]
+    levels = [list(dict.fromkeys(column)) for column in columns]
+    levels = [sorted(x) if all(type(label) is int for label in x) else x for x in levels]
+    places = [{label: k for k, label in enumerate(level)} for level in levels]
+    index = np.full([len(level) for level in levels], -1)
+    index[tuple([at[x] for x in column] for at, column in zip(places, columns, strict=True))] = (
+        range(len(axis.labels))
+    )
+    if (index >= 0).sum() < len(axis.labels):
+        raise ValueError(
+            f"{source} lists a combination of labels twice. Add those up with groupby()."
+        )
+    if (index < 0).any() and not is_mass:
+        raise ValueError(
+            f"{source} leaves out combinations of labels. "
+            "Fill them in with unstack(fill_value=...)."
+        )
+    with jax.ensure_compile_time_eval():
+        table = _taken(array, index.ravel(), 0).reshape(index.shape)
+    return Labelled(
+        table,
+        tuple(Axis(tuple(x), (axis.names[k],), True) for x, k in zip(levels, order, strict=True)),
+    )
+
+
+def aligned(given: Mapping[str, tuple[Any, Sequence[Hashable]]]) -> list[Any]:
+    """Inputs by name, each with the kinds of its last axes, in one order for each kind."""
+    order, found = Order(), {}
+    for name, (value, keys) in given.items():
+        if (axes := axes_of(value)) is not None and len(axes) <= len(keys):
+            found[name] = axes, keys[len(keys) - len(axes) :]
+            for axis, key in zip(*found[name], strict=True):
+                order.declare(key, axis)
+    return [
+        order.arranged(np.asarray(value), *found[name], name) if name in found else value
+        for name, (value, _) in given.items()
+    ]
+
+
+def as_pandas(array: np.ndarray, axes: Sequence[tuple[Hashable, Axis | None]]) -> Any:
+    """From an array, and for each of its axes a name and perhaps labels."""
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("A table needs pandas: pip install pandas.") from None
+
+    def index(size: int, name: Hashable, axis: Axis | None) -> Any:
+        if axis is not None and len(axis.names) > 1:
+            return pandas.MultiIndex.from_tuples(axis.labels, names=axis.names)  # pyright: ignore
+        own = None if axis is None else axis.names[0]
+        return pandas.Index(
+            range(size) if axis is None else list(axis.labels), name=name if own is None else own
+        )
+
+    indices = [index(size, *pair) for size, pair in zip(array.shape, axes, strict=True)]
+    if len(indices) == 2:
+        return pandas.DataFrame(array, *indices)
+    if len(indices) > 2:
+        flat = [x.to_flat_index() for x in indices]
+        indices = [pandas.MultiIndex.from_product(flat, names=[x.name for x in indices])]
+    return pandas.Series(array.ravel(), *indices)

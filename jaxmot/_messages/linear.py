@@ -1,0 +1,132 @@
+"""The arithmetic of an instruction on tables that stay in the linear domain.
+
+A *scaled* table is a mantissa in [0, 1] and a vector of log-scales on each axis. Adding a potential
+changes a scale, so a message passes from product to product with no exponential or logarithm of a
+whole table. What underflows is bounded like a kernel's error: `side` picks a bound or the estimate.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.arrays import join_vectors
+from .._core.fused import largest
+from .._core.logdomain import bounded, finite_or, peak, safe_log, underflow_floor
+from .._costs.base import Scalar
+from .._costs.kernel import AbstractKernel
+from .._graph.instructions import Axes, Contract
+from .contract import spread
+from .machine import total
+
+
+class Scaled(NamedTuple):
+    mantissa: Array
+    scales: list[Array]
+
+    @staticmethod
+    def of(table: Array) -> "Scaled":
+        """From logarithms. Each slice along the first or last axis has a largest entry of 1."""
+        scales = [jnp.zeros(size, table.dtype) for size in table.shape]
+        for axis in (0, table.ndim - 1):
+            shift = peak(table, tuple(k for k in range(table.ndim) if k != axis))
+            table, scales[axis] = table - shift, shift.ravel()
+        return Scaled(jnp.exp(table), scales)
+
+    @staticmethod
+    def read(register: Array, shape: Sequence[int]) -> "Scaled":
+        mantissa, *scales = jnp.split(register, np.cumsum([math.prod(shape), *shape[:-1]]))
+        return Scaled(mantissa.reshape(shape), scales)
+
+    def register(self) -> Float[Array, "size"]:
+        return join_vectors([self.mantissa.ravel(), *self.scales])
+
+    def logarithms(self) -> Array:
+        shape = self.mantissa.shape
+        return safe_log(self.mantissa) + total(
+            [spread(x, (k,), shape) for k, x in enumerate(self.scales)]
+        )
+
+
+def as_logarithms(kind: Contract, operands: Sequence[Array]) -> list[Array]:
+    """The operands as `contract` takes them."""
+    return [
+        Scaled.read(x, [kind.sizes[axis] for axis in axes]).logarithms().ravel() if scaled else x
+        for x, axes, scaled in zip(operands, kind.tables, kind.scaled, strict=True)
+    ]
+
+
+def contract_linearly(
+    kind: Contract,
+    operands: Sequence[Array],
+    side: Scalar,
+    cost: AbstractKernel | Scaled | None,
+) -> Float[Array, "size"]:
+    """Like `contract`. The cost comes as a kernel if it sums an axis, and else as a table."""
+    sizes, dtype = list(kind.sizes), side.dtype
+    scales = [jnp.zeros(size, dtype) for size in sizes]
+    factors: list[tuple[Array, Axes]] = []
+    constant = jnp.zeros((), dtype)
+
+    def include(table: Scaled, axes: Axes) -> None:
+        factors.append((spread(table.mantissa, axes, sizes), axes))
+        for axis, scale in zip(axes, table.scales, strict=True):
+            scales[axis] += scale
+
+    def absorb(axis: int) -> Scalar:
+        """Turn the scale of an axis that is summed out into a factor, and return what is left."""
+        top = largest(scales[axis])
+        factors.append((spread(jnp.exp(scales[axis] - finite_or(top)), (axis,), sizes), (axis,)))
+        return top
+
+    def product(chosen: Sequence[Array]) -> Array:
+        # Small factors first, which keeps most of the work off the large ones.
+        return functools.reduce(operator.mul, sorted(chosen, key=jnp.size))
+
+    for x, axes, scaled in zip(operands, kind.tables, kind.scaled, strict=True):
+        shape = [sizes[axis] for axis in axes]
+        if len(axes) > 1:
+            include(Scaled.read(x, shape) if scaled else Scaled.of(x.reshape(shape)), axes)
+        elif axes:
+            scales[axes[0]] += x
+        else:
+            constant += x[0]
+
+    if isinstance(cost, Scaled):
+        include(cost, kind.cost_axes)
+    elif cost is not None:
+        inner, transpose = len(sizes) - 2, kind.is_transposed
+        scales[-2] += jnp.ravel(cost.log_factors(not transpose))
+        scales[-1] += jnp.ravel(cost.log_factors(transpose))
+        constant += absorb(inner)
+        entering = [x for x, axes in factors if inner in axes]
+        vectors = product(entering)
+        sums, floor = cost._sums(vectors.reshape(-1, sizes[inner]), transpose)
+        sums = bounded(sums, floor + underflow_floor(len(entering) * sizes[inner], dtype), side)
+        factors = [(x, axes) for x, axes in factors if inner not in axes]
+        factors.append((sums.reshape(*vectors.shape[:-2], 1, sizes[-1]), ()))
+        sizes[inner] = 1
+
+    dropped = tuple(k for k in range(len(sizes)) if k not in kind.keep and k != kind.summed)
+    constant += sum(absorb(axis) for axis in dropped)
+    table = jnp.broadcast_to(product([x for x, _ in factors] or [jnp.ones((), dtype)]), sizes)
+    if len(factors) > 1:
+        terms = len(factors) * math.prod(sizes[axis] for axis in dropped)
+        table = bounded(table.sum(dropped, keepdims=True), underflow_floor(terms, dtype), side)
+    others = [axis for axis in range(len(sizes)) if axis not in kind.keep]
+    table = table.transpose([*kind.keep, *others]).reshape([sizes[axis] for axis in kind.keep])
+
+    kept = [scales[axis] for axis in kind.keep]
+    if not kept:
+        return (safe_log(table) + constant)[None]
+    kept[0] += constant
+    if not kind.stays_scaled:
+        return Scaled(table, kept).logarithms().ravel()
+    top = table.max(tuple(range(1, table.ndim)), keepdims=True)
+    kept[0] += safe_log(top.ravel())
+    return Scaled(table * jnp.where(top > 0, 1 / top, 0), kept).register()

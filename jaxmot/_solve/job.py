@@ -1,0 +1,134 @@
+"""A solve that is ready to run: the way from Python into the compiled driver and back."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._core.arrays import frozen, is_eager, is_traced
+from .._core.implicit import implicit
+from .._core.options import Options
+from .._messages.field import Flat
+from .._problem.packing import Packed
+from . import driver, linear
+from .anderson import Anderson
+from .driver import PAUSED, Reach, State, state_at
+from .dual import Dual
+from .instance import build
+from .newton import Hybrid
+from .sweeps import Plain
+from .system import AbstractLinearisable, AbstractMethod, AbstractSystem
+
+# With fewer potentials, mixing beats Newton's method, which is then not worth compiling.
+_MANY_BLOCKS = 5
+
+
+class Request(NamedTuple):
+    """The keywords of `solve`, checked."""
+
+    options: Options
+    init: Any  # an earlier solution, potentials by scope, or None
+    unrolled_steps: int | None
+    memory_limit: int
+
+
+class AbstractRecipe(eqx.Module):
+    """The arrays from which compiled code makes a system."""
+
+    packed: eqx.AbstractVar[Packed]
+
+    @abc.abstractmethod
+    def system(self) -> AbstractSystem: ...
+
+    @property
+    def size(self) -> int:
+        """Of the system's scalings."""
+        return 1 + sum(count * size for count, size in self.packed.graph.extents)
+
+    @property
+    def is_differentiated(self) -> bool:
+        """False if the derivative is attached later, to what is made of the scalings."""
+        return True
+
+    def tangent(self, system: Any, tangents: Any, z: Flat, tier: Array, options: Options) -> Flat:
+        """The derivative of the solution `z` along a change of the system."""
+        assert isinstance(system, AbstractLinearisable)
+        return linear.tangent(system, tangents, z, tier, options)
+
+    def cold(self) -> State:
+        zeros = np.zeros if is_eager() else jnp.zeros
+        return state_at(zeros(self.size, self.packed.epsilon.dtype))
+
+
+class DualRecipe(AbstractRecipe):
+    packed: Packed
+
+    def system(self) -> Dual:
+        return Dual(build(self.packed))
+
+
+def with_newton(method: AbstractMethod, recipe: AbstractRecipe, request: Request) -> AbstractMethod:
+    """Mixing hands over to Newton's method where that pays."""
+    is_many = len(recipe.packed.graph.blocks) >= _MANY_BLOCKS
+    return (
+        Hybrid()
+        if type(method) is Anderson and is_many and request.unrolled_steps is None
+        else method
+    )
+
+
+def run(recipe: AbstractRecipe, method: AbstractMethod, options: Options, state: State) -> State:
+    """Iterate without derivatives. Outside a trace, code is compiled when it is first needed."""
+    if not is_eager((recipe, options, state)):
+        return _run(*frozen((recipe, method, options, state)), None)
+    reach = Reach()
+    while True:
+        state = _run(recipe, method, options, state, reach)
+        if jax.device_get(state.status) != PAUSED:
+            return state
+        paused = jax.device_get(state._replace(z=None))
+        reach = Reach(
+            int(paused.tier), reach.newton or bool(paused.is_slow and method.until_slow is not None)
+        )
+
+
+def differentiated(recipe: AbstractRecipe, state: State, options: Options) -> State:
+    """A solution, with scalings that move with the recipe's arrays."""
+    if not (is_traced(recipe) and recipe.is_differentiated):
+        return state
+    extra = (state.tier, frozen(options))
+    return state._replace(z=implicit(recipe, state.z, extra, tangent=_tangent))
+
+
+def solved(recipe: AbstractRecipe, method: AbstractMethod, request: Request, start: State) -> State:
+    if request.unrolled_steps is None:
+        return differentiated(recipe, run(recipe, method, request.options, start), request.options)
+    if type(method) not in (Plain, Anderson):
+        raise ValueError('derivative="unrolled" runs plain sweeps. Keep the default solver.')
+    return _unroll(recipe, request.options, start, request.unrolled_steps)
+
+
+@jax.jit(static_argnames="reach")
+def _run(
+    recipe: AbstractRecipe,
+    method: AbstractMethod,
+    options: Options,
+    state: State,
+    reach: Reach | None,
+) -> State:
+    return driver.run(recipe.system(), method, options, state, reach)
+
+
+@jax.jit(static_argnames="steps")
+def _unroll(recipe: AbstractRecipe, options: Options, state: State, steps: int) -> State:
+    return driver.unroll(recipe.system(), steps, options, state)
+
+
+@jax.jit
+def _tangent(recipe: AbstractRecipe, tangents: AbstractRecipe, z: Flat, extra: tuple) -> Flat:
+    system, moved = eqx.filter_jvp(lambda x: x.system(), (recipe,), (tangents,))
+    return recipe.tangent(system, moved, z, *extra)
