@@ -18,7 +18,7 @@ Axes = int | tuple[int, ...] | None
 
 # A joint reduction takes one term at a time. That is slow beyond this many in all, and inaccurate
 # beyond this many in one sum.
-_FEW, _SHORT = 2**13, 2**10
+_FEW, _SHORT = 2**11, 2**10
 # XLA splits a lone reduction only along an axis that is longer than this.
 _WINDOW = 32
 

@@ -58,6 +58,11 @@ class Graph:
         rows = by_group(sorted((cost.group, cost.row) for cost in self.costs))
         return [np.bincount(x) for x in rows.values()]
 
+    @functools.cached_property
+    def work(self) -> int:
+        """The entries of all costs and blocks as tables."""
+        return sum(math.prod(self.shape(x.scope)) for x in (*self.costs, *self.blocks))
+
     def shape(self, scope: Iterable[int]) -> tuple[int, ...]:
         return tuple(side for node in scope for side in self.shapes[node])
 

@@ -43,10 +43,10 @@ def prepared(field: Field, z: Flat, guided: Bool[Array, ""] | None, choice: Choi
         find = functools.partial(_guides, field, groups, z)
         shapes = {g: (field.costs[g].count, field.costs[g].outline._sizes[1]) for g in groups}
 
-        def zeros() -> dict[int, Stacked]:
+        def flat() -> dict[int, Stacked]:
             return {group: jnp.zeros(shape, z.dtype) for group, shape in shapes.items()}
 
-        guides = find() if guided is None else cond(any_member(guided), find, zeros)
+        guides = find() if guided is None else cond(any_member(guided), find, flat)
     wanted = {group: guides.get(group) for group in _with_kernels(field)}
     kernels = Kernels.of(field.costs, wanted, field.epsilon, choice)
     linear = _linear_tables(field) if Tier.LINEAR in choice.tiers else None

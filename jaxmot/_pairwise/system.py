@@ -30,7 +30,7 @@ from .._messages.machine import Stacked, total
 from .._messages.products import Choice, Kernels, Tier, pays, tiers_of
 from .._solve.blocks import pairing, scaling
 from .._solve.instance import Instance, Traits
-from .._solve.residuals import ByBlock, distance, leak_between, measured, updated, worst
+from .._solve.residuals import ByBlock, Total, distance, leak_between, measured, updated, worst
 from .._solve.system import AbstractLinearisable, Check, Sweep
 
 Mirrors = Float[Array, "2 mirrors n"]
@@ -231,7 +231,12 @@ class Pairwise(AbstractLinearisable):
         log_total = logsumexp(log_p)
         epsilons = [self.epsilon * w for w in self._weights()]
         found = updated(
-            self.instance, old, new, cavities, [x[:, None] for x in epsilons], log_total
+            self.instance,
+            old,
+            new,
+            cavities,
+            [x[:, None] for x in epsilons],
+            Total.of_log(log_total),
         )
         mass = dot(jnp.concatenate(epsilons), jnp.concatenate(found.totals))
         merit, noise = (

@@ -38,8 +38,9 @@ _ENTRYWISE = (Fixed, Box, KL, L1, Shortfall, Quadratic, Power, Congestion)
 # The work of a sweep, in table entries, that padding may add. One size less saves compiling several
 # kinds of instruction, which takes as long as a hundred sweeps over `_PER_SIZE` entries.
 _FREE, _SHARE, _PER_SIZE = 2**16, 0.08, 2**21
-# Under a trace no code is reused, and this many sizes are not worth copying the inputs.
-_FEW_SIZES = 3
+# Under a trace no code is reused, and this many sizes are worth copying the inputs only if they are
+# small and close. Large inputs may be sharded, which a trace does not tell.
+_FEW_SIZES, _SMALL = 3, 128
 
 
 def can_pad(part: Any) -> bool:
@@ -68,7 +69,9 @@ def padded_shapes(structure: Structure) -> tuple[Shape, ...]:
     sizes = [math.prod(shape) for shape in layout.shapes]
     loose = [k for k, shape in enumerate(layout.shapes) if len(shape) == 1 and k not in rigid]
     distinct = sorted({sizes[node] for node in loose}, reverse=True)
-    if not distinct or (len(distinct) <= _FEW_SIZES and not rounds_up):
+    is_few = len(distinct) <= _FEW_SIZES and not rounds_up
+    is_close = 1 < len(distinct) and distinct[0] <= min(_SMALL, 1.25 * distinct[-1])
+    if not distinct or (is_few and not is_close):
         return layout.shapes
     try:
         tables, sides = _work(structure, sizes)
@@ -91,7 +94,7 @@ def padded_shapes(structure: Structure) -> tuple[Shape, ...]:
         merged = _merged(distinct, ratio)
         saved = max(0, len(distinct) - max(len(set(merged.values())), _FEW_SIZES - 1))
         allowed = least + max(_FREE, _SHARE * least) + _PER_SIZE * saved * min(saved, 8)
-        for digits in (0, 1, 2, 3, 4, 5, 64) if rounds_up else (64,):
+        for digits in (0, 1, 2, 3, 4, 5, 64) if rounds_up or is_few else (64,):
             padded = applied({size: _rounded(x, digits) for size, x in merged.items()})
             held, work = volumes(padded)
             # Every message is held, and the limit must not refuse what fits without padding.

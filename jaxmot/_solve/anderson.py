@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import dot, join_vectors, select, take
-from .._core.fused import largest, reduced, together
+from .._core.fused import reduced, together
 from .._core.logdomain import summed
 from .._core.loop import while_loop
 from .._costs.base import Scalar
@@ -85,20 +85,21 @@ class Memory(NamedTuple):
     residual: Vector
     moves: Float[Array, "memory n"]  # differences of sweeps' results
     changes: Float[Array, "memory n"]  # differences of their weighted residuals
-    gram: Float[Array, "memory memory"]  # of the changes; a zero diagonal marks an unused row
+    # The changes' products with each other and with the residual. An unused row is zero.
+    gram: Float[Array, "memory memory+1"]
     notes: Notes
 
 
 class Anderson(AbstractMethod):
     def init(self, system: AbstractSystem, z: Flat) -> Memory:
-        zeros = _narrowed(jnp.zeros_like(_read(system, z)))
+        residual = _narrowed(_read(system, z))
         # A long memory pays while it is cheap beside a sweep.
-        size = 20 if zeros.size <= _LONG else 10 if zeros.size <= 2**20 else 6
-        history, gram = (jnp.zeros((size, n), zeros.dtype) for n in (zeros.size, size))
+        size = 20 if residual.size <= _LONG else 10 if residual.size <= 2**20 else 6
+        history, gram = (jnp.zeros((size, n), residual.dtype) for n in (residual.size, size + 1))
         notes = Notes(
-            np.True_, np.True_, np.ones((), zeros.dtype), Best.unknown(z.dtype), np.int32(0)
+            np.True_, np.True_, np.ones((), residual.dtype), Best.unknown(z.dtype), np.int32(0)
         )  # pyright: ignore[reportArgumentType]
-        return Memory(z, zeros, history, history, gram, notes)
+        return Memory(z, jnp.zeros_like(residual), history, history, gram, notes)
 
     def trial(self, z: Flat, memory: Memory) -> Flat:
         return memory.trial
@@ -114,9 +115,9 @@ class Anderson(AbstractMethod):
         trusted = jnp.where(last.plain, last.reach, jnp.minimum(1, 2 * last.reach))
         reach = jnp.where(kept, trusted, jnp.maximum(last.reach / 4, 1e-3))
         slot = jnp.where(usable, jnp.where(last.slot == size - 1, 0, last.slot + 1), last.slot)
-        kept, usable, best, reach, slot, steps = together(
-            (kept, usable, best, reach, slot, x.steps + 1)
-        )
+        notes = Notes(~usable | ~jnp.isfinite(best.merit), kept, reach, best, slot)
+        notes, usable, steps = together((notes, usable, x.steps + 1))
+        plain, kept, reach, best, _ = notes
 
         move = jnp.where(usable, _narrowed(_difference(system, sweep.z, z)), 0)
         change = jnp.where(usable, residual - memory.residual, 0)
@@ -127,43 +128,38 @@ class Anderson(AbstractMethod):
         z, residual = select(kept, (sweep.z, residual), (z, memory.residual))
 
         products, overlaps = _products(changes, change, residual)
-        newest = lax.iota(np.int32, size) == last.slot
-        gram = jnp.where(newest[:, None], products[None], memory.gram)
-        gram = jnp.where(newest[None], products[:, None], gram)
+        rows, columns = np.indices(memory.gram.shape, np.int32)
+        gram = jnp.where(rows == last.slot, jnp.pad(products, (0, 1))[None], memory.gram)
+        gram = jnp.where(columns == last.slot, products[:, None], gram)
+        gram, newest = jnp.where(columns == size, overlaps[:, None], gram), rows[:, 0] == last.slot
         # Along a steady drift the dual is linear and the fit is void, so the last move is doubled.
         steady = usable & (take(products, last.slot).astype(z.dtype) < (_STEADY * best.norm) ** 2)
-        mixture = jnp.where(steady, 2 * newest.astype(gram.dtype), -reach * _fit(gram, overlaps))
-        is_void = largest(~jnp.isfinite(mixture) | ~usable | ~jnp.isfinite(best.merit))
-        mixture = jnp.where(is_void, 0, mixture)
+        mixture = jnp.where(steady, 2 * newest.astype(gram.dtype), -reach * _fit(gram))
+        mixture = jnp.where(plain | ~jnp.isfinite(mixture), 0, mixture)
         step = dot(mixture, moves) if moves.size > _SHORT else (mixture[:, None] * moves).sum(0)
         start, stop = system.unread.start, system.unread.stop
         step = step.astype(z.dtype)
         trial = z + join_vectors([step[:start], jnp.zeros(stop - start, z.dtype), step[start:]])
-        notes = Notes(is_void, kept, reach, best, slot)
         return Iterate(z, best.error, steps, Memory(trial, residual, moves, changes, gram, notes))
 
 
-def _fit(gram: Array, overlaps: Array) -> Array:
-    """The regularised least-squares fit of the residual by the changes, or NaN.
+def _fit(gram: Array) -> Array:
+    """The regularised least-squares fit of the residual by the changes.
 
     Gauss-Jordan elimination is one small kernel, and under `vmap` far faster than LAPACK.
     """
     size, ridge = len(gram), 1e-10 if gram.dtype == np.float64 else 1e-5
     rows, columns = np.indices((size, size + 1), np.int32)
-    table = jnp.where(
-        columns == size,
-        overlaps[:, None],
-        lax.pad(gram, np.zeros((), gram.dtype), [(0, 0, 0), (0, 1, 0)]),
-    )
     # Elimination does not mind the rows' scales, so only the ridge has to follow them.
-    table = jnp.where(rows == columns, jnp.where(table > 0, table * (1 + ridge), 1), table)
+    table = jnp.where(rows == columns, gram * (1 + ridge), gram)
 
     def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, k = carry
         row = lax.dynamic_index_in_dim(table, k, 0, allow_negative_indices=False)
         column = lax.dynamic_index_in_dim(table, k, 1, allow_negative_indices=False)
         pivot = lax.dynamic_slice(table, (k, k), (1, 1), allow_negative_indices=False)
-        row = jnp.where(pivot > 0, row / pivot, jnp.nan)
+        # A change that rounding cannot tell from the earlier ones is left out.
+        row = jnp.where(pivot > 0, row / pivot, 0)
         return jnp.where(rows == k, row, table - column * row), k + 1
 
     return while_loop(lambda carry: carry[1] < size, eliminate, (table, np.int32(0)))[0][:, -1]

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._core.arrays import any_member, select
 from .._core.fused import together
-from .._core.loop import changed_if, scan, while_loop
+from .._core.loop import changed_if, cond, scan, while_loop
 from .._core.options import Options, default_tol
 from .._core.progress import finish, notify
 from .._core.status import RUNNING, Status, first_status, has_status
@@ -167,17 +167,17 @@ def run(
             x = changed_if(steps, lambda x: method.step(prepared, x, messages, pace), x)
             notify(options.progress, x.steps, x.error, steps)
 
-            def check(last: tuple[Check, list[Array]]) -> tuple[Check, list[Array]]:
+            def after_pass() -> tuple[tuple[Check, list[Array]], _Control]:
                 found, held = prepared.check(
-                    x.z, messages, last if brackets else None, traits, options
+                    x.z, messages, checked if brackets else None, traits, options
                 )
-                return together(found), held
+                low = control._replace(phase=_HIGH)
+                judged = select(control.phase == _HIGH, after_check(control, found), low)
+                found, judged = together((found, select(checks, judged, control)))
+                return (found, held), judged
 
-            checked = changed_if(checks, check, checked)
-            phase = control.phase
-            control = select(phase == _HIGH, after_check(control, checked[0]), control)
+            checked, control = cond(any_member(checks), after_pass, lambda: (checked, control))
             control = select(steps, after_step(control, x), control)
-            control = control._replace(phase=jnp.where(phase == _LOW, _HIGH, control.phase))
             if reach is not None:
                 is_slow = waits & (control.phase == _STEP) & (control.sweeps >= _SLOW)
                 pauses = (control.status == RUNNING) & ((control.tier > int(tiers[0])) | is_slow)
@@ -188,10 +188,9 @@ def run(
             return _Carry(x.z, x.memory, checked, *together((control, _Turn.of(control))))
 
         control = begin_chunk(control._replace(found=control.epsilon), is_running)
-        scalars = (control, _Turn.of(control), budget, target, moves, jnp.where(is_cold, 0, ratio))
-        control, first, budget, target, moves, ratio, guided = together(
-            (*scalars, is_running & ~is_cold)
-        )
+        ratio, guided = jnp.where(is_cold, 0, ratio), is_running & ~is_cold
+        scalars = (control, _Turn.of(control), budget, target, moves, ratio, guided)
+        control, first, budget, target, moves, ratio, guided = together(scalars)
         z = lax.select(moves, system.rescaled(z, ratio), z)
         choice = Choice(tiers, jnp.where(is_running, control.tier, 0))
         prepared = system.prepared(control.epsilon, z, guided, choice)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._core.logdomain import finite_or, logsumexp, safe_log
+from .._core.logdomain import finite_or, logsumexp
 from .._core.options import Options
 from .._costs.base import Scalar
 from .._messages import prepare
@@ -16,7 +16,7 @@ from .._messages.field import Flat
 from .._messages.machine import Stacked
 from .._messages.products import Choice, Tier
 from .instance import Instance, Traits
-from .residuals import ByBlock, leak_between, measured, updated
+from .residuals import ByBlock, Total, leak_between, measured, updated
 from .system import AbstractLinearisable, Check, Sweep
 
 # The scalings after a sweep, and the cavities that its updates saw.
@@ -85,15 +85,17 @@ class Dual(AbstractLinearisable):
         scalings, fixed_total = field.split(new), self.instance.fixed_total
         first, last = (field.graph.blocks[field.programs.order[k]] for k in (0, -1))
         if field.graph.fixed[last.group]:
-            log_total = safe_log(fixed_total)
+            mass = Total.of(fixed_total)
         else:
-            log_total = logsumexp(scalings[last.group][last.row] + cavities[last.group][last.row])
-        arguments = (field.split(z), scalings, cavities, [epsilon] * len(scalings), log_total)
+            mass = Total.of_log(
+                logsumexp(scalings[last.group][last.row] + cavities[last.group][last.row])
+            )
+        arguments = (field.split(z), scalings, cavities, [epsilon] * len(scalings), mass)
         found = updated(self.instance, *arguments, exempt=(first.group, first.row))
 
-        level, mass = epsilon * new[-1] * fixed_total, epsilon * jnp.exp(log_total)
-        noise = 4 * float(np.finfo(z.dtype).eps) * (found.size + jnp.abs(level) + 4 * mass)
-        return Sweep(new, found.error, found.merit + level - mass, noise, field.join(found.weights))
+        level, paid = epsilon * new[-1] * fixed_total, epsilon * mass.mass
+        noise = 4 * float(np.finfo(z.dtype).eps) * (found.size + jnp.abs(level) + 4 * paid)
+        return Sweep(new, found.error, found.merit + level - paid, noise, field.join(found.weights))
 
     def held(self) -> ByBlock:
         return [jnp.zeros(count, self.epsilon.dtype) for count, _ in self.field.graph.extents]

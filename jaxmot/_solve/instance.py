@@ -128,7 +128,7 @@ def _least(cost: AbstractCost) -> Array:
     if type(cost) is not Dense:
         return jnp.zeros((), np.float32)
     values = lax.stop_gradient(cost.values)
-    return finite_or(values.min() if values.size > 2**13 else -largest(-values))
+    return finite_or(values.min())
 
 
 def _lowered(cost: AbstractCost, offset: Scalar) -> AbstractCost:

@@ -25,6 +25,12 @@ from .system import AbstractLinearisable, AbstractMethod, AbstractSystem
 
 # With fewer potentials, mixing beats Newton's method, which is then not worth compiling.
 _MANY_BLOCKS = 5
+# Up to this much work in a sweep, a solve gains nothing from the compiler's costlier passes.
+_SMALL = 2**17
+_QUICK = {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+}
 
 
 class Request(NamedTuple):
@@ -85,9 +91,12 @@ def run(recipe: AbstractRecipe, method: AbstractMethod, options: Options, state:
     """Iterate without derivatives. Outside a trace, code is compiled when it is first needed."""
     if not is_eager((recipe, options, state)):
         return _run(*frozen((recipe, method, options, state)), None)
-    reach = Reach()
+    is_small = recipe.packed.graph.work <= _SMALL and not jax.config.read(
+        "jax_disable_most_optimizations"
+    )
+    reach, compiled = Reach(), _run_small if is_small else _run
     while True:
-        state = _run(recipe, method, options, state, reach)
+        state = compiled(recipe, method, options, state, reach)
         if jax.device_get(state.status) != PAUSED:
             return state
         paused = jax.device_get(state._replace(z=None))
@@ -112,8 +121,7 @@ def solved(recipe: AbstractRecipe, method: AbstractMethod, request: Request, sta
     return _unroll(recipe, request.options, start, request.unrolled_steps)
 
 
-@jax.jit(static_argnames="reach")
-def _run(
+def _drive(
     recipe: AbstractRecipe,
     method: AbstractMethod,
     options: Options,
@@ -121,6 +129,10 @@ def _run(
     reach: Reach | None,
 ) -> State:
     return driver.run(recipe.system(), method, options, state, reach)
+
+
+_run = jax.jit(_drive, static_argnames="reach")
+_run_small = jax.jit(_drive, static_argnames="reach", compiler_options=_QUICK)
 
 
 @jax.jit(static_argnames="steps")

@@ -44,6 +44,24 @@ def _overall(sums: Sequence[Sequence[Array]], maxima: Sequence[Sequence[Array]])
     return [functools.reduce(step, x) for step, x in zip(steps, found, strict=True)]
 
 
+class Total(NamedTuple):
+    """The plan's mass, and what to divide by to get shares of it. For an empty plan that is 1."""
+
+    mass: Scalar
+    shift: Scalar
+    inverse: Scalar
+
+    @staticmethod
+    def of(mass: Scalar) -> "Total":
+        divisor = jnp.where(mass > 0, mass, 1)
+        return together(Total(mass, jnp.log(divisor), 1 / divisor))
+
+    @staticmethod
+    def of_log(log_total: Scalar) -> "Total":
+        shift = finite_or(log_total)
+        return together(Total(jnp.exp(log_total), shift, jnp.exp(-shift)))
+
+
 class Updated(NamedTuple):
     """Blocks as their updates left them."""
 
@@ -60,16 +78,15 @@ def updated(
     new: Sequence[Stacked],
     cavities: Sequence[Stacked],
     epsilons: Sequence[Array],
-    log_total: Scalar,
+    total_mass: Total,
     exempt: tuple[int, int] | None = None,
 ) -> Updated:
     """An update's mass attains its penalty's conjugate, so the dual value needs no conjugates.
 
     Each of `epsilons` broadcasts against its group. The error of the block `exempt` is left out.
     """
-    blocks, info = instance.blocks, np.finfo(log_total.dtype)
-    shift = finite_or(log_total)
-    shift, mass, inverse = together((shift, jnp.exp(shift), jnp.exp(-shift)))
+    blocks, info = instance.blocks, np.finfo(total_mass.mass.dtype)
+    mass, shift, inverse = total_mass
     weights, totals, sums, maxima = [], [], [], []
     for k, (before, x, cavity) in enumerate(zip(old, new, cavities, strict=True)):
         if instance.field.graph.fixed[k]:

@@ -47,11 +47,11 @@ def step_limits(dimension: int, scale: bool) -> list[float]:
 def _rotation(angles: Array, dimension: int) -> Float[Array, "d d"]:
     """A squared Cayley transform: the exponential map to second order, and smooth at zero."""
     quarter = angles / 4
-    upper = jnp.zeros((dimension, dimension), angles.dtype)
-    upper = upper.at[np.triu_indices(dimension, 1)].set(quarter)
-    skew = upper.T - upper
+    planes = np.zeros((len(angles), dimension, dimension), angles.dtype)
+    planes[(range(len(angles)), *np.triu_indices(dimension, 1))] = 1
+    skew = (quarter[:, None, None] * (planes.mT - planes)).sum(0)
     half = 2 * (skew + dot(skew, skew)) / (1 + dot(quarter, quarter))
-    half += jnp.eye(dimension, dtype=angles.dtype)
+    half += np.eye(dimension, dtype=angles.dtype)
     return dot(half, half)
 
 
