@@ -140,7 +140,7 @@ def take(tree: T, index: Any) -> T:
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` with a scalar condition, on pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def like(parameter: ArrayLike, array: Array) -> Array:

@@ -75,6 +75,10 @@ class Field(eqx.Module):
     def has_levels(self) -> bool:
         return has_levels(self.graph, self.epsilon.dtype)
 
+    @property
+    def is_linear_rolled(self) -> bool:
+        return self.programs.linear_sweep is not None and self.programs.linear_sweep.is_rolled
+
     def split(self, z: Flat) -> list[Stacked]:
         return split(self.graph, z)
 
@@ -194,16 +198,16 @@ class Field(eqx.Module):
             return cost.log_apply(values, self.epsilon, transpose)
 
         if isinstance(kind, Contract) and kind.is_linear:
-            bound = jnp.asarray(side, self.epsilon.dtype)
+            bound, batch = jnp.asarray(side, self.epsilon.dtype), math.prod(kind.sizes[:-2])
             if kind.summed is None:
-                return contract_linearly(kind, operands, bound, self._scaled_cost(kind, row))
-            if isinstance(kernel, AbstractKernel) and kernel._multiplies(
-                math.prod(kind.sizes[:-2])
-            ):
-                return contract_linearly(kind, operands, bound, kernel)
-            result = contract(kind, as_logarithms(kind, operands), self.epsilon, cost, multiply)
-            shape = [kind.sizes[axis] for axis in kind.keep]
-            return Scaled.of(result.reshape(shape)).register() if kind.stays_scaled else result
+                found = contract_linearly(kind, operands, bound, self._scaled_cost(kind, row))
+            elif isinstance(kernel, AbstractKernel) and kernel._multiplies(batch):
+                found = contract_linearly(kind, operands, bound, kernel)
+            else:
+                found = contract(kind, as_logarithms(kind, operands), self.epsilon, cost, multiply)
+                shape = [kind.sizes[axis] for axis in kind.keep]
+                found = Scaled.of(found.reshape(shape)) if kind.stays_scaled else found
+            return found.register(self.is_linear_rolled) if isinstance(found, Scaled) else found  # pyright: ignore[reportReturnType]
 
         levels = []
         if self.has_levels:

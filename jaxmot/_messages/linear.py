@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._core.arrays import join_vectors
 from .._core.fused import largest
@@ -39,11 +39,16 @@ class Scaled(NamedTuple):
         return Scaled(jnp.exp(table), scales)
 
     @staticmethod
-    def read(register: Array, shape: Sequence[int]) -> "Scaled":
+    def read(register: "Array | Scaled", shape: Sequence[int]) -> "Scaled":
+        if isinstance(register, Scaled):
+            return register
         mantissa, *scales = jnp.split(register, np.cumsum([math.prod(shape), *shape[:-1]]))
         return Scaled(mantissa.reshape(shape), scales)
 
-    def register(self) -> Float[Array, "size"]:
+    def register(self, is_flat: bool) -> "Array | Scaled":
+        """A rolled program keeps each register as one vector, which takes a copy."""
+        if not is_flat:
+            return self
         return join_vectors([self.mantissa.ravel(), *self.scales])
 
     def logarithms(self) -> Array:
@@ -66,7 +71,7 @@ def contract_linearly(
     operands: Sequence[Array],
     side: Scalar,
     cost: AbstractKernel | Scaled | None,
-) -> Float[Array, "size"]:
+) -> Array | Scaled:
     """Like `contract`. The cost comes as a kernel if it sums an axis, and else as a table."""
     sizes, dtype = list(kind.sizes), side.dtype
     scales = [jnp.zeros(size, dtype) for size in sizes]
@@ -129,4 +134,4 @@ def contract_linearly(
         return Scaled(table, kept).logarithms().ravel()
     top = table.max(tuple(range(1, table.ndim)), keepdims=True)
     kept[0] += safe_log(top.ravel())
-    return Scaled(table * jnp.where(top > 0, 1 / top, 0), kept).register()
+    return Scaled(table * jnp.where(top > 0, 1 / top, 0), kept)

@@ -36,7 +36,7 @@ def run(
         banks = _scan(_layout(program), banks, lambda _: evaluate, reversible=reversible)
         return _outputs(program, banks)
     registers = {
-        register: stacked[row]
+        register: jax.tree.map(operator.itemgetter(row), stacked)
         for group, stacked in zip(program.inputs, inputs, strict=True)
         for row, register in enumerate(group)
     }

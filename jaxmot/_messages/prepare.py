@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,8 +80,12 @@ def _guides(field: Field, groups: tuple[int, ...], z: Flat) -> dict[int, Stacked
 
 
 def _linear_tables(field: Field) -> LinearTables:
-    def form(table: Array) -> Array:
-        return table.ravel() if scaled_size(table.shape) is None else Scaled.of(table).register()
+    def form(table: Array) -> Any:
+        return (
+            table.ravel()
+            if scaled_size(table.shape) is None
+            else Scaled.of(table).register(field.is_linear_rolled)
+        )
 
     def scaled(cost: AbstractCost) -> Scaled:
         return Scaled.of(log_kernel(cost.matrix(field.epsilon), field.epsilon))

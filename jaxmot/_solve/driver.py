@@ -23,6 +23,7 @@ from .._core.status import RUNNING, Status, first_status, has_status
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.products import Choice, Tier
+from .instance import Traits
 from .sweeps import Plain
 from .system import AbstractMethod, AbstractSystem, Check, Iterate, Pace
 
@@ -150,7 +151,10 @@ def run(
         def after_step(control: _Control, x: Iterate) -> _Control:
             goes_on = (x.steps < control.limit) & ((x.error > control.goal) | (target == 0))
             phase, sweeps = jnp.where(goes_on, _STEP, first_check), control.sweeps + 1
-            return control._replace(steps=x.steps, estimate=x.error, phase=phase, sweeps=sweeps)
+            control = control._replace(steps=x.steps, estimate=x.error, phase=phase, sweeps=sweeps)
+            # A coarse stage only finds a start for the next, so its estimate needs no check.
+            is_done = ~is_final & (x.error <= control.goal) & (x.steps < budget)
+            return select(is_done, _onward(control, final, False)._replace(phase=_IDLE), control)
 
         def after_check(control: _Control, check: Check) -> _Control:
             settings = (target, budget, final, options, system.absorbs, every[-1])
@@ -200,7 +204,7 @@ def run(
         ended = while_loop(lambda carry: any_member(carry.turn.is_due), turn, start)
         return ended.z, ended.control
 
-    z, control = _begin(system, method, state, traits, max_steps, every[0])
+    z, control = _begin(system, method, state, traits, max_steps, first_tier(system, traits))
     control, traits = together((control, traits))
     z, control = while_loop(lambda carry: carry[1].status == RUNNING, stage, (z, control))
     finish(options.progress, control.status != PAUSED)
@@ -209,13 +213,22 @@ def run(
     )
 
 
+def first_tier(system: AbstractSystem, traits: Traits) -> Count:
+    """Linear messages are tried if a product of three typical kernels cannot underflow."""
+    tiers, costs = system.tiers, system.field.graph.costs
+    if tiers[0] != Tier.LINEAR:
+        return np.int32(tiers[0])  # pyright: ignore[reportReturnType]
+    reach = 3 * traits.ceiling / (len(costs) * system.epsilon)
+    return jnp.where(reach < -np.log(np.finfo(reach.dtype).tiny), *map(np.int32, tiers[:2]))
+
+
 def _begin(
     system: AbstractSystem,
     method: AbstractMethod,
     state: State,
-    traits: Any,
+    traits: Traits,
     max_steps: Count,
-    tier: Tier,
+    tier: Count,
 ) -> tuple[Flat, _Control]:
     final, start, resumes = system.epsilon, system.start(), state.status == PAUSED
     is_void = has_status(state.status, Status.INVALID_INPUT, Status.INFEASIBLE)
@@ -235,7 +248,7 @@ def _begin(
         status=traits.status,
         error=jnp.full_like(final, jnp.nan),
         steps=steps,
-        tier=jnp.where(resumes, jnp.maximum(state.tier, int(tier)), np.int32(tier)),
+        tier=jnp.where(resumes, state.tier, tier),
         found=found,
         epsilon=jnp.where(resumes, found, epsilon),
         phase=_IDLE,  # pyright: ignore[reportArgumentType]
@@ -291,23 +304,28 @@ def _judged(
     )
     reached = (estimate <= control.goal) & (chunk > 0)
     is_done = hopeless | (~leaky & (reached | spent | stalled | (chunk > _FIRST_CHUNK)))
-    onward, smaller = ~is_final & is_done, control.epsilon * _SHRINK
-    smaller = jnp.where(spent | (smaller < 1.5 * final), final, smaller)
+    onward = ~is_final & is_done
     tighter = estimate * jnp.clip((target - check.bias) / check.error, 0.1, 0.5)
-    longer = jnp.where(onward, _FIRST_CHUNK, jnp.clip(2 * chunk, _FIRST_CHUNK, _LAST_CHUNK))
-    is_stale = onward | leaky
-    return control._replace(
+    control = control._replace(
         status=status,
         error=jnp.where(check.rounding > options.tol, jnp.maximum(error, check.rounding), error),
         tier=control.tier + (is_spent & ~is_last & (status == RUNNING)).astype(np.int32),
-        epsilon=jnp.where(onward, smaller, control.epsilon),
-        absorbed=leaky & ~onward & ~is_spent,
-        chunk=jnp.where(leaky & ~onward, 0, longer),
-        sweeps=jnp.where(is_stale, 0, control.sweeps),
-        goal=jnp.where(is_stale, jnp.inf, jnp.where(reached, tighter, control.goal)),
-        best=jnp.where(onward, jnp.inf, best),
+        absorbed=leaky & ~is_spent,
+        chunk=jnp.where(leaky, 0, jnp.clip(2 * chunk, _FIRST_CHUNK, _LAST_CHUNK)),
+        sweeps=jnp.where(leaky, 0, control.sweeps),
+        goal=jnp.where(leaky, jnp.inf, jnp.where(reached, tighter, control.goal)),
+        best=best,
         best_step=best_step,
-    ), is_stale
+    )
+    return select(onward, _onward(control, final, spent), control), onward | leaky
+
+
+def _onward(control: _Control, final: Scalar, is_spent: Any) -> _Control:
+    """The control for the next smaller epsilon."""
+    smaller, infinity = control.epsilon * _SHRINK, np.array(np.inf, final.dtype)
+    fresh = {"absorbed": np.False_, "chunk": np.int32(_FIRST_CHUNK), "sweeps": np.int32(0)}
+    epsilon = jnp.where(is_spent | (smaller < 1.5 * final), final, smaller)
+    return control._replace(epsilon=epsilon, goal=infinity, best=infinity, **fresh)  # pyright: ignore[reportArgumentType]
 
 
 def unroll(system: AbstractSystem, steps: int, options: Options, state: State) -> State:

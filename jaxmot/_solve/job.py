@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._core.arrays import frozen, is_eager, is_traced
 from .._core.implicit import implicit
 from .._core.options import Options
+from .._graph.programs import programs
 from .._messages.field import Flat
 from .._problem.packing import Packed
 from . import driver, linear
@@ -65,6 +66,10 @@ class AbstractRecipe(eqx.Module):
         assert isinstance(system, AbstractLinearisable)
         return linear.tangent(system, tangents, z, tier, options)
 
+    def reach(self) -> Reach:
+        """The code that a solve outside a trace starts with."""
+        return Reach()
+
     def cold(self) -> State:
         zeros = np.zeros if is_eager() else jnp.zeros
         return state_at(zeros(self.size, self.packed.epsilon.dtype))
@@ -75,6 +80,10 @@ class DualRecipe(AbstractRecipe):
 
     def system(self) -> Dual:
         return Dual(build(self.packed))
+
+    def reach(self) -> Reach:
+        has_choice = programs(self.packed.graph).linear_sweep is not None
+        return Reach(int(_first_tier(self))) if has_choice else Reach()
 
 
 def with_newton(method: AbstractMethod, recipe: AbstractRecipe, request: Request) -> AbstractMethod:
@@ -94,7 +103,7 @@ def run(recipe: AbstractRecipe, method: AbstractMethod, options: Options, state:
     is_small = recipe.packed.graph.work <= _SMALL and not jax.config.read(
         "jax_disable_most_optimizations"
     )
-    reach, compiled = Reach(), _run_small if is_small else _run
+    reach, compiled = recipe.reach(), _run_small if is_small else _run
     while True:
         state = compiled(recipe, method, options, state, reach)
         if jax.device_get(state.status) != PAUSED:
@@ -133,6 +142,12 @@ def _drive(
 
 _run = jax.jit(_drive, static_argnames="reach")
 _run_small = jax.jit(_drive, static_argnames="reach", compiler_options=_QUICK)
+
+
+@jax.jit
+def _first_tier(recipe: AbstractRecipe) -> Array:
+    system = recipe.system()
+    return driver.first_tier(system, system.traits())
 
 
 @jax.jit(static_argnames="steps")
