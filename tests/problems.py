@@ -1,5 +1,7 @@
 """Small problems that several tests share, and so compile once."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,3 +53,19 @@ def penalised(name, graph):
         (2, 1): make(masses(rng, 3, 3)),
     }
     return jm.Problem(costs, penalties, 0.3)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the functions that are compiled meanwhile."""
+    names = []
+
+    def record(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)

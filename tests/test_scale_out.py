@@ -1,5 +1,6 @@
 """Sharding over devices and processes, and solves that go on in another process."""
 
+import contextlib
 import os
 import pathlib
 import socket
@@ -68,12 +69,57 @@ def test_one_problem_shards_over_its_rows_and_no_device_holds_the_matrix(rows):
     assert_allclose(np.vdot(gradient, step), change, rtol=1e-4)
 
 
-def test_explicit_axes_are_converted_or_refused_with_the_remedy():
-    x = sharded(X, AxisType.Explicit)
-    solution = jm.transport(A, B, jm.PointCloud(x, Y), epsilon=0.1)
-    assert_allclose(solution.marginal(0), A, atol=1e-6)
-    with pytest.raises(ValueError, match=r"AxisType\.Auto"):
-        jax.jit(lambda x: jm.transport(A, B, jm.PointCloud(x, Y), epsilon=0.1).error)(x)
+def small(x, **options):
+    return jm.transport(1 / 4, 1 / 3, jm.PointCloud(x, Y[:3]), epsilon=0.3, **options)
+
+
+POINTS = X[:16].reshape(4, 4, 2)
+GRADIENTS = [dense_gradient(x, Y[:3], np.ones(4) / 4, np.ones(3) / 3, 0.3) for x in POINTS]
+EXPLICIT = jax.make_mesh((4,), ("devices",))
+
+
+def test_shard_map_with_its_defaults():
+    def gradient(x):
+        return jax.grad(lambda x: (s := small(x)).objective + s.marginal())(x[0])[None]
+
+    rows = PartitionSpec("devices")
+    mapped = jax.shard_map(gradient, mesh=EXPLICIT, in_specs=rows, out_specs=rows)
+    assert_allclose(jax.jit(mapped)(sharded(POINTS, AxisType.Explicit)), GRADIENTS, atol=1e-5)
+
+
+@pytest.mark.parametrize("context", [contextlib.nullcontext, lambda: jax.set_mesh(EXPLICIT)])
+def test_explicit_axes_on_a_batch_a_replicated_input_or_rows(context):
+    gradient = jax.grad(lambda x: small(x).objective)
+    whole = jax.device_put(POINTS[0], NamedSharding(EXPLICIT, PartitionSpec()))
+    batch, rows = (sharded(x, AxisType.Explicit) for x in (POINTS, POINTS[0]))
+    with context():
+        assert_allclose(jax.jit(jax.vmap(gradient))(batch), GRADIENTS, atol=1e-5)
+        for x in (whole, rows):
+            assert_allclose(small(x).marginal(0), 1 / 4, atol=1e-6)
+        assert_allclose(jax.jit(gradient)(rows), GRADIENTS[0], atol=1e-5)
+
+
+def test_throw_gathers_no_cost_and_allows_a_traced_tol_of_zero():
+    def value(cost, tol):
+        return jm.transport(A, B, cost, epsilon=0.1, tol=tol, max_steps=2, throw=True).objective
+
+    cost = sharded(((X[:, None] - Y[None]) ** 2).sum(2))
+    compiled = jax.jit(value).lower(cost, 0.0).compile()
+    assert "96,56]" not in compiled.as_text() and np.isfinite(compiled(cost, 0.0))
+
+
+def test_results_stay_on_the_device_of_the_inputs():
+    device = jax.devices()[2]
+    solution = small(jax.device_put(POINTS[0], device))
+    results = solution.marginal(0, 1), solution.objective, solution.potentials[1], solution.error
+    assert {x.device for x in results} == {device}
+
+
+def test_nothing_needs_an_implicit_transfer():
+    x = jax.device_put(POINTS[0])
+    with jax.transfer_guard("disallow"):
+        found = jax.jit(lambda x: small(x).marginal(0))(x), small(x).marginal(0)
+    assert_allclose(found, 1 / 4, atol=1e-6)
 
 
 def launch(*arguments):

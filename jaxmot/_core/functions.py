@@ -51,12 +51,9 @@ class _Snapshot:
     def __call__(self, arrays: Sequence[Array], *args: Any) -> Any:
         given = [*self.captured, *arrays, *jax.tree.leaves(args)]
         # The caller may have cast them since, and a jaxpr is fixed in its dtypes.
-        pairs = zip(given, (*self.jaxpr.constvars, *self.jaxpr.invars), strict=True)
+        pairs = zip(given, self.jaxpr.invars, strict=True)
         inputs = [x if x.dtype == v.aval.dtype else x.astype(v.aval.dtype) for x, v in pairs]  # pyright: ignore[reportAttributeAccessIssue]
-        count = len(self.jaxpr.constvars)
-        return jax.tree.unflatten(
-            self.outputs, eval_jaxpr(self.jaxpr, inputs[:count], *inputs[count:])
-        )
+        return jax.tree.unflatten(self.outputs, eval_jaxpr(self.jaxpr, [], *inputs))
 
 
 class Function(eqx.Module):
@@ -92,20 +89,17 @@ class Function(eqx.Module):
         ]
         # A new lambda, since JAX would remember the trace of an old one.
         traced, outputs = jax.make_jaxpr(lambda *x: source(*x), return_shape=True)(own, *examples)
+        # Once more, with the constants as arguments, so that the jaxpr holds on to none of them.
+        opened = jax.make_jaxpr(lambda consts, *x: eval_jaxpr(traced.jaxpr, consts, *x))
+        jaxpr = opened(list(traced.consts), *jax.tree.leaves((own, examples))).jaxpr
         outputs = jax.tree.structure(outputs)
         if is_traced(traced.consts):
             snapshot = _Snapshot(
-                (_fingerprint(traced.jaxpr), outputs),
-                None,
-                traced.jaxpr,
-                (),
-                examples,
-                outputs,
-                None,
+                (_fingerprint(jaxpr), outputs), None, jaxpr, (), examples, outputs, None
             )
             return Function((*map(jnp.asarray, traced.consts), *self.arrays), snapshot)
-        jaxpr, numbers = _without_numbers(traced.jaxpr)
-        captured = (*map(_copied, traced.consts), *numbers)
+        jaxpr, numbers = _without_numbers(jaxpr)
+        captured = (*numbers, *map(_copied, traced.consts))
         code, values = (_fingerprint(jaxpr), outputs), tuple(map(_digest, captured))
         return Function(
             self.arrays, _Snapshot(code, values, jaxpr, captured, examples, outputs, source)
@@ -175,8 +169,8 @@ def _digest(value: Any) -> Hashable:
 
 
 def _without_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
-    """Floating literals as constants. An exponent stays, since the compiler makes use of it."""
-    variables, numbers = list(jaxpr.constvars), []
+    """Floating literals as first arguments. An exponent stays, since the compiler makes use of it."""
+    variables, numbers = [], []
 
     def replaced(atom: Any) -> Any:
         if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):  # pyright: ignore[reportAttributeAccessIssue]
@@ -189,7 +183,8 @@ def _without_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
         x if x.primitive.name == "pow" else x.replace(invars=list(map(replaced, x.invars)))
         for x in jaxpr.eqns
     ]
-    return jaxpr.replace(constvars=variables, eqns=eqns), numbers
+    info = jaxpr.debug_info.with_unknown_names()
+    return jaxpr.replace(invars=[*variables, *jaxpr.invars], eqns=eqns, debug_info=info), numbers
 
 
 def _fingerprint(jaxpr: Jaxpr) -> Hashable:

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Float
 
 from .arrays import is_traced, on_device, on_host
+from .compiled import is_split
 from .labels import Labelled, Order, axes_of
 from .status import warn
 
@@ -25,7 +25,7 @@ def as_array(value: Any, name: str = "an array argument") -> Array:
     if _is_sparse(value):
         value = value.toarray() if hasattr(value, "toarray") else value.todense()
     if isinstance(value, jax.Array):
-        value = _freely_sharded(value, name)
+        value = _freely_sharded(value)
         if jnp.issubdtype(value.dtype, jnp.floating):
             return value
     with (
@@ -151,19 +151,15 @@ def as_image(image: Any, name: str) -> Array:
     return array
 
 
-def _freely_sharded(array: Array, name: str) -> Array:
-    """The compiler chooses how a solve is sharded, which explicit mesh axes do not allow."""
-    sharding = jax.typeof(array).sharding
-    if all(axis is None for axis in sharding.spec):
+def _freely_sharded(array: Array) -> Array:
+    """On automatic mesh axes, results stay sharded too. Only a concrete array can move to them."""
+    if not is_split(array) or is_traced(array) or jax.sharding.get_abstract_mesh().explicit_axes:
         return array
-    if isinstance(array, Tracer):
-        raise ValueError(
-            f"{name} is sharded over an explicit mesh axis. Make the mesh with "
-            "axis_types=(jax.sharding.AxisType.Auto, ...), or wrap the call in auto_axes."
-        )
     assert isinstance(array.sharding, NamedSharding)
     mesh: Any = array.sharding.mesh
-    return jax.device_put(array, NamedSharding(Mesh(mesh.devices, mesh.axis_names), sharding.spec))
+    return jax.device_put(
+        array, NamedSharding(Mesh(mesh.devices, mesh.axis_names), array.sharding.spec)
+    )
 
 
 def _weak_floats(integers: np.ndarray) -> Array:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .arrays import cast, like, select, take
 from .fused import together
-from .loop import iterate
+from .loop import iterate, while_loop
 from .options import Options, default_tol
 from .progress import finish
 from .status import Status, first_status, has_status
@@ -34,6 +34,7 @@ _LBFGS: Any = optax.scale_by_lbfgs(memory_size=12)
 _FEW = 12
 _FIRST_STEP = 0.25
 _LONG_STEP = 0.01  # over which a change of the gradient is curvature, and not noise or a kink
+_NUDGE, _NUDGES = 0.03, 8
 _PATIENCE = 12  # rejections in a row that end a search
 
 
@@ -129,7 +130,9 @@ def _step(objective: Objective, search: _Search, limits: Vector, noise: Scalar) 
 
     length = _norm(search.move)
     secant = _norm(gradient - search.gradient) / length
-    stiffness = jnp.where(usable & (length > _LONG_STEP), secant, search.stiffness)
+    stiffness = jnp.where(
+        usable & (length > _LONG_STEP) & (search.value < jnp.inf), secant, search.stiffness
+    )
     search = search._replace(stiffness=stiffness, failure=status, steps=search.steps + 1)
 
     before, after = _inner(search.gradient, search.move), _inner(gradient, search.move)
@@ -150,11 +153,14 @@ def minimise(
     limits: Vector,
     valid: Bool[Array, ""],
     options: Options,
+    *,
+    is_final: bool = True,
 ) -> Minimum:
     """Descend from zero, once for each of the stacked `contexts`.
 
     The parameters should be scaled so that 1 is a large change. No step moves one of them by more
-    than its entry in `limits`.
+    than its entry in `limits`. A symmetric start leads to a saddle as readily as to a minimum. So a
+    search that `is_final` is nudged where it ends, and goes on if that leads further down.
     """
     dtype = limits.dtype
     zeros, infinity = jnp.zeros_like(limits), jnp.asarray(jnp.inf, dtype)
@@ -178,9 +184,30 @@ def minimise(
     def running(search: _Search) -> Array:
         return ~(converged(search) & (options.tol > 0)) & ~stuck(search)
 
+    step = functools.partial(_step, objective, limits=limits, noise=noise)
+    nudges = np.random.default_rng(0).normal(size=(_NUDGES, zeros.size)).astype(dtype)
+    nudges *= _NUDGE / np.linalg.norm(nudges, axis=1, keepdims=True)
+
+    def attempt(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
+        best, count, _ = carry
+        nudge = jnp.where(count > 0, take(jnp.asarray(nudges), count), 0)
+        start = begin(best.context)._replace(point=best.point, move=nudge, steps=best.steps)
+
+        def is_lower(search: _Search) -> Array:
+            return (count == 0) | (search.value < best.value - best.blur(noise))
+
+        def unfinished(search: _Search) -> Array:
+            is_back = (search.value < jnp.inf) & (_norm(search.point - best.point) < _NUDGE / 50)
+            return valid & running(search) & (is_lower(search) | ~is_back)
+
+        found = iterate(step, start, unfinished, options)
+        goes_on = is_lower(found) & converged(found) & (options.tol > 0) & (count < _NUDGES - 1)
+        return select(is_lower(found), found, best._replace(steps=found.steps)), count + 1, goes_on
+
     def descend(context: PyTree) -> _Search:
-        step = functools.partial(_step, objective, limits=limits, noise=noise)
-        return iterate(step, begin(context), lambda search: valid & running(search), options)
+        if not is_final:
+            return iterate(step, begin(context), lambda search: valid & running(search), options)
+        return while_loop(lambda x: x[2], attempt, (begin(context), np.int32(0), np.True_))[0]
 
     # One after another, no start waits for the slowest, and the code is that of a single search.
     if len(jax.tree.leaves(contexts)[0]) == 1:

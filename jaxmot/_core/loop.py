@@ -1,4 +1,4 @@
-"""Loops and branches. All of the library's go through here, so that they work in `shard_map`."""
+"""Loops and branches. All of the library's go through here, so that they work on any mesh."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -34,10 +34,21 @@ def varying_like(tree: T, *others: Any) -> T:
     return jax.tree.map(widen, tree, *others) if _in_shard_map() else tree
 
 
+def _on_mesh(tree: T) -> T:
+    """A constant belongs to no mesh, and `vmap` could not give it an explicitly sharded axis."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+
+    def place(x: Any) -> Any:
+        return jax.sharding.reshard(x, jax.P()) if jax.typeof(x).sharding.mesh.empty else x
+
+    return jax.tree.map(place, tree)
+
+
 def _steady(body: Callable[[T], T], carry: T) -> tuple[Callable[[T], T], T]:
     """A body that keeps the type of its carry, which `shard_map` asks for."""
     if not _in_shard_map():
-        return lambda result: result, carry
+        return _on_mesh, _on_mesh(carry)
     before = None
     while before != (before := list(map(_axes, jax.tree.leaves(carry)))):
         carry = varying_like(carry, jax.eval_shape(lambda x: body(x), carry))
@@ -72,16 +83,16 @@ def fori_loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T
 
 
 def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
-    if not _in_shard_map():
-        return lax.switch(index, branches)
-    types = [jax.eval_shape(lambda fn=fn: fn()) for fn in branches]
-    return lax.switch(index, [lambda fn=fn: varying_like(fn(), *types) for fn in branches])
+    types = [jax.eval_shape(lambda fn=fn: fn()) for fn in branches] if _in_shard_map() else []
+    return lax.switch(
+        index, [lambda fn=fn: varying_like(_on_mesh(fn()), *types) for fn in branches]
+    )
 
 
 def cond(flag: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    if not _in_shard_map():
-        return lax.cond(flag, if_true, if_false)
-    return switch(lax.convert_element_type(flag, np.int32), [if_false, if_true])
+    if _in_shard_map():
+        return switch(lax.convert_element_type(flag, np.int32), [if_false, if_true])
+    return lax.cond(flag, lambda: _on_mesh(if_true()), lambda: _on_mesh(if_false()))
 
 
 def changed_if(flag: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:

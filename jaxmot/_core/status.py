@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .arrays import is_traced, on_host
+from .arrays import is_eager, is_traced, on_host
 from .fused import largest
 
 T = TypeVar("T")
@@ -59,8 +59,8 @@ _MESSAGES = {
         "or smooth the problem, as a larger epsilon does."
     ),
     Status.INFEASIBLE: (
-        "No plan meets all the constraints. Check that fixed totals agree and that bounds and "
-        "forbidden pairs leave room for the mass, or use a soft penalty such as KL or Shortfall."
+        "No plan meets all the constraints. Widen those that conflict to Box(lower, upper), allow "
+        "more pairs, or let mass stay behind with supervised."
     ),
     Status.INVALID_INPUT: (
         "An input is out of range, such as a NaN, a negative mass or weight, a cost of -inf or "
@@ -68,7 +68,7 @@ _MESSAGES = {
     ),
     Status.INACCURATE: (
         "The dtype or an approximate cost cannot deliver the tolerance. Use float64, a larger "
-        "tol, a smoother problem (as with a larger epsilon), or a more accurate cost."
+        "epsilon or a more accurate cost. If the error is small enough for you, pass it as tol."
     ),
 }
 
@@ -135,22 +135,36 @@ def report(result: T, status: Array, error: Array, *, throw: bool, tol: Any = No
 
     With `tol=0` the user asked for the step limit, so reaching it is no failure.
     """
-    allowed = [Status.CONVERGED]
-    if tol is not None and not is_traced(tol) and tol == 0:
-        allowed.append(Status.MAX_STEPS)
     if is_traced(status):
-        if not throw:
-            return result
-        messages = [f"jaxmot: {case.name}. {case.message}" for case in Status]
-        return eqx.branched_error_if(result, ~has_status(status, *allowed), status, messages)
-    case = Status(int(status))
-    if case not in allowed:
-        size = "" if is_traced(error) else f" with error {float(error):.3g}"
-        message = f"jaxmot: {case.name}{size}. {case.message}"
-        if throw:
-            raise RuntimeError(message)
-        warnings.warn(message, RuntimeWarning, stacklevel=_caller_depth())
+        return _raising(result, status, tol) if throw else result
+    case = Status(int(on_host(status)))
+    if case == Status.CONVERGED or (
+        case == Status.MAX_STEPS and tol is not None and on_host(tol) == 0
+    ):
+        return result
+    size = "" if is_traced(error) else f" with error {float(on_host(error)):.3g}"
+    places = result._places() if is_eager(result) and hasattr(result, "_places") else []  # pyright: ignore[reportAttributeAccessIssue]
+    message = "\n".join([f"jaxmot: {case.name}{size}. {case.message}", *places])
+    if throw:
+        raise RuntimeError(message)
+    warnings.warn(message, RuntimeWarning, stacklevel=_caller_depth())
     return result
+
+
+def _raising(result: T, status: Array, tol: Any) -> T:
+    """The check sees one number, since it would gather any sharded array that passed through it."""
+    failed = ~has_status(status, Status.CONVERGED)
+    if tol is not None:
+        failed &= ~(has_status(status, Status.MAX_STEPS) & (jnp.asarray(tol) == 0))
+    messages = [f"jaxmot: {case.name}. {case.message}" for case in Status]
+    one = eqx.branched_error_if(jnp.ones_like(status), failed, status, messages)
+
+    def dependent(x: Any) -> Any:
+        return (
+            x * one.astype(x.dtype) if is_traced(x) and not x.weak_type and x.dtype != bool else x
+        )
+
+    return jax.tree.map(dependent, result)
 
 
 def warn(message: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.arrays import is_traced, on_host
+from .._core.compiled import compiled
 from .._core.inputs import as_array
 from .._core.labels import axes_of, labelled
 from .._core.logdomain import safe_log
@@ -129,6 +130,6 @@ def _as_cost(probabilities: Any, name: str, ranks: tuple[int, ...] | None) -> An
         return labelled(_surprise(array, valid), probabilities)
 
 
-@jax.jit
+@compiled
 def _surprise(probabilities: Array, valid: Any) -> Array:
     return jnp.where(valid, -safe_log(probabilities), jnp.nan)

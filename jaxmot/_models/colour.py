@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._core.compiled import compiled_with
 from .._core.inputs import as_image
 from .._core.logdomain import map_blocks
 from .._core.loop import fori_loop
@@ -84,7 +85,7 @@ def colour_transfer(
     return ColourTransfer(image=source + shifts, solution=solution)
 
 
-@jax.jit(static_argnums=1)
+@compiled_with(1)
 def _palette(pixels: Points, count: int) -> tuple[Points, Float[Array, "count"], Int[Array, "n"]]:
     """Cluster centres, their shares of the pixels, and each pixel's cluster."""
     rng = np.random.default_rng(0)

@@ -31,6 +31,11 @@ class Divergence(AbstractOutcome):
         between, first, second = (solution.objective for solution in self.solutions)
         return between - (first + second) / 2
 
+    def _places(self) -> list[str]:
+        names = ("From a to b", "From a to itself", "From b to itself")
+        pairs = zip(names, self.solutions, strict=True)
+        return [f"{name}: {line}" for name, x in pairs if not x.converged for line in x._places()]
+
     def _all(self, name: str) -> Array:
         return jnp.stack([getattr(solution, name) for solution in self.solutions], -1)
 

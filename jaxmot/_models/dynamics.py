@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from .._core.arrays import cast, common_dtype, dot, is_traced, on_host
+from .._core.compiled import compiled
 from .._core.functions import Function, lifted
 from .._core.inputs import as_array, as_scalar
 from .._core.status import finite, positive, require
@@ -137,7 +138,7 @@ def _check_shapes(drift: Any, control: Any, point: jax.ShapeDtypeStruct) -> None
         )
 
 
-@jax.jit
+@compiled
 def _linear(
     points: Points, dt: Scalar, drift: Array, control: Float[Array, "d m"]
 ) -> tuple[Float[Array, "n n"], Array]:

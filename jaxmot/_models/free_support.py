@@ -1,6 +1,5 @@
 """Barycenters whose points move."""
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import cast, common_dtype, dot, on_host, stack
+from .._core.compiled import compiled_with
 from .._core.implicit import stationary, stationary_point
 from .._core.inputs import as_array, in_order_of
 from .._core.labels import axes_of
@@ -60,7 +60,7 @@ def free_support_barycenter(
     progress: Any = None,
     **options: Any,
 ) -> FreeSupport:
-    """Move points of equal mass to minimise `sum_j w_j OT(points, cloud_j)`, by optax's L-BFGS.
+    """Move points of equal mass to minimise `sum_j w_j OT(points, cloud_j)`, by (L-)BFGS.
 
     `OT` is the objective of `transport` for the squared distance. The minimum is a local one.
 
@@ -154,7 +154,7 @@ class _Loss(eqx.Module):
         return dot(self.weights, values), (worst_status(states.status), states)
 
 
-@partial(jax.jit, static_argnames="inner")
+@compiled_with(5)
 def _descend(
     measures: list[tuple[Points, Array]],
     start: Points,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core.arrays import cast, common_dtype, is_traced, on_host
 from .._core.inputs import as_array
-from .._core.labels import aligned
+from .._core.labels import Axis, Labelled, aligned
 from .._core.status import non_negative, require
 from .._costs.sparse import Sparse
 from .._penalties.closed_form import Box
@@ -173,7 +173,7 @@ def network_flow(
         _check_reach(moves, first, last, np.asarray(amounts), horizon)
     steps = range(1, horizon + 1)
     game = mean_field_game(
-        start,
+        Labelled(start, (None, _names(links, duration, origins, destinations))),
         moves,
         times=horizon + 2,
         epsilon=epsilon,
@@ -234,6 +234,18 @@ def _states(
     first = np.where(origins == destinations, places[1], places[0])  # already there
     moves = Sparse(rows, cols, 0, (size, size))
     return moves, first, places[1], (int(places[0].min()), int(places[1].min()))
+
+
+def _names(
+    links: np.ndarray, duration: np.ndarray, origins: np.ndarray, destinations: np.ndarray
+) -> Axis:
+    """What messages call the states."""
+    names = [f"link {k} ({tail} to {head})" for k, (tail, head) in enumerate(links)]
+    names += [
+        f"{names[k]}, step {j}" for k, steps in enumerate(duration) for j in range(2, steps + 1)
+    ]
+    names += [f"origin {junction}" for junction in np.unique(origins)]
+    return Axis((*names, *(f"destination {junction}" for junction in np.unique(destinations))))
 
 
 def _check_reach(

@@ -30,6 +30,13 @@ class AbstractResult(AbstractOutcome):
     def objective(self) -> Float[Array, ""]:
         return self.solution.objective
 
+    def explain(self) -> str:
+        """How the solve ended, as in `Solution.explain`."""
+        return self.solution.explain()
+
+    def _places(self) -> list[str]:
+        return self.solution._places()
+
 
 def solve_options(options: dict[str, Any]) -> dict[str, Any]:
     """The keywords for `solve`, where `init` may be a model's earlier result."""

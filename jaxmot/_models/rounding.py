@@ -2,11 +2,11 @@
 
 from collections import OrderedDict
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.compiled import compiled
 from .._core.status import spoil
 from .._problem.packing import pack
 from .._problem.scopes import Key
@@ -81,7 +81,7 @@ def _ratio(a: Array, b: Array) -> Array:
     return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), 0)
 
 
-@jax.jit
+@compiled
 def _within(marginal: Array, lower: Array, upper: Array, total: Array) -> Array:
     """A nearby marginal within the bounds that has the total, with the same empty states."""
     marginal = jnp.clip(marginal, lower, upper)
@@ -91,7 +91,7 @@ def _within(marginal: Array, lower: Array, upper: Array, total: Array) -> Array:
     return marginal + missing * _ratio(room, room.sum())
 
 
-@jax.jit
+@compiled
 def _repair(coupling: Array, a: Array, b: Array) -> Array:
     """Scale down the rows and columns that have too much, then add what is missing."""
     table = coupling.reshape(len(a), len(b))

@@ -15,6 +15,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from .._core.arrays import dot
+from .._core.compiled import compiled_with
 from .._core.functions import Function
 from .._core.implicit import stationary, stationary_point
 from .._core.loop import scan, while_loop
@@ -125,7 +126,7 @@ def _search(task: _Task) -> tuple[Array, Array]:
     return jnp.where(found & ~coasts, root, 0), jnp.where(found | coasts, 0, failure)
 
 
-@jax.jit(static_argnames=("degree", "substeps"))
+@compiled_with(3, 4)
 def least_energies(
     system: tuple[Function, Function],
     points: Float[Array, "n d"],

@@ -4,12 +4,12 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import dot, frozen, on_host
+from .._core.compiled import compiled
 from .._core.inputs import as_array, as_scalar
 from .._core.logdomain import finite_or, safe_log
 from .._core.loop import repeat
@@ -137,7 +137,7 @@ def _opened(packed: Packed) -> tuple[AbstractCost, Array, Array]:
     return instance.field.costs[0].members, a, b
 
 
-@jax.jit
+@compiled
 def _least_gamma(packed: Packed) -> Scalar:
     """At this price no direct route is too dear, and the entropy holds back no mass."""
     (cost, a, b), epsilon = _opened(packed), packed.epsilon
@@ -145,7 +145,7 @@ def _least_gamma(packed: Packed) -> Scalar:
     return jnp.maximum(finite_or(cost._ceiling(epsilon)), 0) + epsilon * (20 + largest)
 
 
-@jax.jit
+@compiled
 def _is_proven(packed: Packed, potential: Array, moved: Scalar, tol: Scalar) -> Bool[Array, ""]:
     slack = 4 * jnp.where(tol > 0, tol, default_tol(tol.dtype))
     return _least_cut(*_opened(packed), potential.ravel(), packed.epsilon) <= moved * (1 + slack)

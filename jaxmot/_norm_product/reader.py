@@ -3,11 +3,11 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from .._core.compiled import compiled, compiled_with
 from .._core.implicit import stationary
 from .._core.logdomain import finite_or
 from .._core.status import spoil
@@ -95,27 +95,27 @@ class BeliefReader(AbstractReader):
         )
 
 
-@jax.jit(static_argnames="counting")
+@compiled_with(1)
 def _beliefs(packed: Packed, counting: Given | None) -> Beliefs:
     return assemble(build(packed), regions(packed.graph, counting))
 
 
-@jax.jit
+@compiled
 def _tables(beliefs: Beliefs, z: Flat) -> list[Tables]:
     return beliefs.tables(beliefs.current(beliefs.split(z)))
 
 
-@jax.jit
+@compiled
 def _scalings(beliefs: Beliefs, z: Flat) -> Flat:
     return beliefs.scalings(beliefs.split(z))
 
 
-@jax.jit(static_argnames="axes")
+@compiled_with(3)
 def _marginal(tables: Tables, row: Array, status: Array, axes: Axes) -> Array:
     return spoil(jnp.exp(project(tables[row][None], axes)[0]), status)
 
 
-@jax.jit(static_argnames=("source", "target"))
+@compiled_with(4, 5)
 def _apply(
     tables: Tables, row: Array, status: Array, values: Array, source: Axes, target: Axes
 ) -> Array:
@@ -169,20 +169,20 @@ def _lagrangian(beliefs: Beliefs, root: _Root) -> Scalar:
     )
 
 
-@jax.jit(static_argnames="unrolled")
+@compiled_with(3)
 def _objective(beliefs: Beliefs, z: Flat, status: Array, unrolled: bool) -> Scalar:
     root = _root(beliefs, z)
     value = _lagrangian(beliefs, root) if unrolled else stationary(beliefs, root, fn=_lagrangian)
     return spoil(value, status)
 
 
-@jax.jit
+@compiled
 def _transport_cost(beliefs: Beliefs, z: Flat, status: Array) -> Scalar:
     masses = [jnp.exp(x) for x in _tables(beliefs, z)]
     return spoil(_paid(beliefs, masses) + beliefs.instance.offset * masses[0][0].sum(), status)
 
 
-@jax.jit
+@compiled
 def _duality_gap(beliefs: Beliefs, z: Flat, status: Array) -> Scalar:
     blocks, regions, state = beliefs.instance.blocks, beliefs.regions, beliefs.split(z)
     survey = beliefs.survey(state)

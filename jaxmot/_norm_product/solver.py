@@ -5,13 +5,13 @@ from collections.abc import Hashable, Mapping
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._core.arrays import cast, frozen
+from .._core.compiled import compiled
 from .._core.logdomain import finite_or
 from .._core.options import Options
 from .._messages.field import Flat
@@ -163,12 +163,12 @@ def _structure(problem: Problem) -> Hashable:
     return layout.names, layout.shapes, *scopes
 
 
-@jax.jit
+@compiled
 def _scalings(recipe: _Recipe, z: Flat) -> Flat:
     return recipe.system().scalings(z)
 
 
-@jax.jit
+@compiled
 def _propagated(recipe: _Recipe, state: State) -> State:
     """On a forest, the messages of a plan whose scalings are known."""
     beliefs, state = lax.stop_gradient((recipe.system().beliefs, state))

@@ -4,12 +4,12 @@ import dataclasses
 from typing import Any, NoReturn
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import cast, device_of, joined_on_host, on_host
+from .._core.compiled import compiled, compiled_with
 from .._core.inputs import as_array
 from .._core.logdomain import finite_or
 from .._core.status import spoil
@@ -25,6 +25,7 @@ from .._solve.reader import TreeReader
 from .._solve.solution import Solution
 from .._solve.solve import checked_request
 from .._solve.solvers import Newton, Sinkhorn
+from .._solve.sweeps import Plain
 from .system import Pairwise
 
 
@@ -52,6 +53,7 @@ class _Recipe(AbstractRecipe):
     packed: Packed
     weights: Float[Array, "measures"]
     mirror_of: tuple[int, ...] = eqx.field(static=True)
+    is_mixed: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(
@@ -73,7 +75,7 @@ class _Recipe(AbstractRecipe):
         return super().size + self.mirrored
 
     def system(self) -> Pairwise:
-        return Pairwise(build(self.packed), self.weights, self.mirror_of)
+        return Pairwise(build(self.packed), self.weights, self.mirror_of, self.is_mixed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +88,7 @@ class _GluedReader(TreeReader):
             "Read objective and transport_cost from the barycenter's result."
         )
 
+    has_potentials = False
     objective = transport_cost = duality_gap = potentials = _refuse
 
 
@@ -110,7 +113,8 @@ def solve_pairwise(
     if not mirror_of:
         # Newton's method needs a merit to judge its steps by, which a debiased system lacks.
         method = with_newton(method, recipe, request)
-    state = solved(recipe, method, request, start)
+    is_mixed = type(method) is not Plain and request.unrolled_steps is None
+    state = solved(dataclasses.replace(recipe, is_mixed=is_mixed), method, request, start)
     centre, hub = _centre(recipe, state.z, state.status)
     stored = _reordered(problem, recipe, state.z, to_stored)
     leaves = on_host(stored)[: len(stored) - recipe.mirrored - 1]
@@ -129,7 +133,7 @@ def _reordered(problem: Problem, recipe: _Recipe, z: Flat, reorder: Any) -> Flat
     )
 
 
-@jax.jit
+@compiled
 def _centre(recipe: _Recipe, z: Flat, status: Array) -> tuple[Array, Flat]:
     """The barycenter, and the scaling on it that joins the couplings."""
     system = recipe.system()
@@ -139,7 +143,7 @@ def _centre(recipe: _Recipe, z: Flat, status: Array) -> tuple[Array, Flat]:
     return centre, log_p - finite_or(jnp.concatenate(inward)).sum(0)
 
 
-@jax.jit(static_argnames=("name", "unrolled"))
+@compiled_with(3, 4)
 def _read(recipe: _Recipe, z: Flat, status: Array, name: str, unrolled: bool) -> Scalar:
     system = recipe.system()
     value = (

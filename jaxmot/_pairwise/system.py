@@ -30,10 +30,18 @@ from .._messages.machine import Stacked, total
 from .._messages.products import Choice, Kernels, Tier, pays, tiers_of
 from .._solve.blocks import pairing, scaling
 from .._solve.instance import Instance, Traits
-from .._solve.residuals import ByBlock, Total, distance, leak_between, measured, updated, worst
+from .._solve.residuals import (
+    ByBlock,
+    Total,
+    Updated,
+    distance,
+    leak_between,
+    measured,
+    updated,
+    worst,
+)
 from .._solve.system import AbstractLinearisable, Check, Sweep
-
-Mirrors = Float[Array, "2 mirrors n"]
+from .mirrors import Growth, Mirrors
 
 
 def weight_conditions(weights: Any) -> list:
@@ -46,6 +54,7 @@ class Pairwise(AbstractLinearisable):
     instance: Instance
     weights: Float[Array, "measures"]
     mirror_of: tuple[int, ...] = eqx.field(static=True)
+    is_mixed: bool = eqx.field(static=True, default=False)  # whether sweeps are extrapolated
 
     @property
     def is_concave(self) -> bool:
@@ -225,27 +234,19 @@ class Pairwise(AbstractLinearisable):
         return self._join(leaves, mirrors)
 
     def sweep(self, z: Flat, messages: None) -> Sweep:
+        if self.mirror_of and self.is_mixed:
+            return self._guarded_sweep(z)
         old, mirrors = self._split(z)
         log_p, cavities, reflected = self.settled(lambda system: system._passes(z))
-        new = [scaling(*pair) for pair in zip(self._proposals(cavities), cavities, strict=True)]
-        log_total = logsumexp(log_p)
-        epsilons = [self.epsilon * w for w in self._weights()]
-        found = updated(
-            self.instance,
-            old,
-            new,
-            cavities,
-            [x[:, None] for x in epsilons],
-            Total.of_log(log_total),
-        )
-        mass = dot(jnp.concatenate(epsilons), jnp.concatenate(found.totals))
+        new, found, plan = self._updated(old, cavities, log_p)
+        mass = self.epsilon * dot(jnp.concatenate(self._weights()), jnp.concatenate(found.totals))
         merit, noise = (
             found.merit - mass,
             4 * float(np.finfo(z.dtype).eps) * (found.size + 4 * mass),
         )
         error, weight = found.error, mirrors
         if self.mirror_of:
-            centre, shift = log_p[None, None], finite_or(log_total)
+            centre, shift = log_p[None, None], plan.shift
             error = jnp.maximum(
                 error, distance(mirrors + reflected + centre, centre, shift).sum(2).max()
             )
@@ -261,6 +262,60 @@ class Pairwise(AbstractLinearisable):
             noise,
             self._join(found.weights, weight),
         )
+
+    def _growth(self, z: Flat, inward: Sequence[Stacked], reflected: Mirrors) -> Growth:
+        _, group, row = next(x for x in self.field.graph.costs if x.scope[1] == self._mirrors[0])
+        own = (
+            self.field.costs[group].row(row)._log_slices((np.zeros(1, np.int32),), 1, self.epsilon)
+        )  # pyright: ignore[reportArgumentType]
+        pull, shares = self.log_barycenter(jnp.zeros_like(z), inward), self._mirror_weights()
+        return Growth.of(pull, reflected, shares / self.weights.sum(), finite_or(own.max()))
+
+    def _guarded_sweep(self, z: Flat) -> Sweep:
+        """A whole step of the mirrors, then half a step of the measures.
+
+        Extrapolation may leave anything in the mirrors' entries that have no mass. Here they are
+        put right before they can act.
+        """
+        old, mirrors = self._split(z)
+
+        def passes(system: Pairwise) -> tuple[Array, list[Stacked], Mirrors]:
+            inward, reflected = system.inward(z), system._reflected(z)
+            growth = system._growth(z, inward, reflected)
+            moved = growth.moved(mirrors, reflected, system.log_barycenter(z, inward))
+            log_p = system.log_barycenter(system._join(old, moved), inward)
+            return log_p, system._outward(log_p, inward), moved
+
+        log_p, cavities, moved = self.settled(passes)
+        new, found, mass = self._updated(old, cavities, log_p)
+        pairs = zip(old, new, strict=True)
+        halfway = [jnp.where(b == -jnp.inf, b, (finite_or(a) + b) / 2) for a, b in pairs]
+        centre = log_p[None, None]
+        change = distance(centre + finite_or(mirrors) - finite_or(moved), centre, mass.shift)
+        error = jnp.maximum(found.error, change.sum(2).max())
+        merit, noise = jnp.zeros_like(error), jnp.full_like(error, jnp.inf)
+        if all(self.field.graph.fixed):
+            # The dual value if the mirrors were exact, which they are to about the error.
+            triples = zip(self._weights(), old, self.instance.blocks.bounds(), strict=True)
+            terms = [w[:, None] * pairing(v, target) for w, v, (target, _) in triples]
+            whole, eps = self.weights.sum() * mass.mass, float(np.finfo(z.dtype).eps)
+            merit = total([x.sum() for x in terms]) - whole / 2
+            noise = 4 * eps * total([jnp.abs(x).sum() for x in terms])
+            noise += self.weights.sum() * self.instance.fixed_total * jnp.minimum(error, 1)
+        weight = jnp.broadcast_to(jnp.exp((centre - mass.shift) / 2), mirrors.shape)
+        return Sweep(
+            self._join(halfway, moved), error, merit, noise, self._join(found.weights, weight)
+        )
+
+    def _updated(
+        self, old: Sequence[Stacked], cavities: Sequence[Stacked], log_p: Array
+    ) -> tuple[list[Stacked], Updated, Total]:
+        new = [scaling(*pair) for pair in zip(self._proposals(cavities), cavities, strict=True)]
+        epsilons, mass = (
+            [self.epsilon * w[:, None] for w in self._weights()],
+            Total.of_log(logsumexp(log_p)),
+        )
+        return new, updated(self.instance, old, new, cavities, epsilons, mass), mass
 
     def check(
         self, z: Flat, messages: None, low: Any, traits: Traits, options: Options
@@ -283,8 +338,12 @@ class Pairwise(AbstractLinearisable):
         check, held = checked(1)
         error, leak = check.error, check.leak
         if self.mirror_of:
-            own = mirrors + self._reflected(z, 1)
-            error = jnp.maximum(error, distance(own, centre[None], shift).sum(2).max())
+            reflected = self._reflected(z, 1)
+            error = jnp.maximum(
+                error, distance(mirrors + reflected, centre[None], shift).sum(2).max()
+            )
+            hidden = self._growth(z, inward, reflected).hidden(shift)
+            error = jnp.maximum(error, hidden)
         if self.field.kernels.groups:
             # The share of the barycenter that rests on sums which the kernels cannot vouch for.
             pairs = zip(self.inward(z, -1), inward, strict=True)
@@ -295,6 +354,10 @@ class Pairwise(AbstractLinearisable):
             if self.mirror_of:
                 low, high = (mirrors + self._reflected(z, side) for side in (-1, 1))
                 leak += distance(low, high, shift).sum(2).max()
+                # A state may wait for mass on the strength of sums that have underflowed.
+                ends = [(self.inward(z, side), self._reflected(z, -side)) for side in (-1, 1)]
+                least, most = (self._growth(z, *pair).hidden(shift) for pair in ends)
+                leak += most - least
         return check._replace(error=error + leak, leak=leak)
 
     def objective(self, z: Flat, *, unrolled: bool) -> Scalar:

@@ -13,6 +13,7 @@ from jax.core import eval_context
 from jaxtyping import Array, ArrayLike
 
 from .._core.arrays import is_traced, like
+from .._core.compiled import compiled
 from .._core.functions import Function, lifted
 from .._core.inputs import as_array
 from .._core.labels import all_axes
@@ -275,7 +276,7 @@ class Convex(AbstractPenalty):
         return [*conditions, (is_entrywise, message)]
 
 
-@jax.jit
+@compiled
 def _is_entrywise(function: Function) -> Array:
     """Whether the function's Jacobian is diagonal at some marginal of no special form."""
     example = function.examples[0]

@@ -17,10 +17,10 @@ from .._core.arrays import (
     device_of,
     is_eager,
     is_floating,
-    is_local,
     on_device,
     on_host,
 )
+from .._core.compiled import is_spread
 from .._core.functions import has_functions, lifted
 from .._costs.base import AbstractCost, Scalar, Shape
 from .._costs.dense import Dense
@@ -191,9 +191,7 @@ def _with_outlines(sources: Iterable[tuple[Scope, Source]]) -> list[_Part]:
                 store = lifted(store, None if row is None else len(jax.tree.leaves(store)[0]))
             part, leaves = outline(store, row), jax.tree.leaves(store)
             # Padding would gather an array that is spread over devices.
-            spread = any(
-                is_eager(x) and isinstance(x, jax.Array) and not is_local(x) for x in leaves
-            )
+            spread = any(map(is_spread, leaves))
             found[id(given)] = (
                 store,
                 _Outline(

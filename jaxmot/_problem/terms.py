@@ -20,6 +20,16 @@ from .._penalties.base import AbstractPenalty
 from .layout import Entry, Row, member, outline
 from .scopes import Node, NodeShapes, as_nodes
 
+ROUNDED = (
+    "If the numbers are rounded, give each half a unit either way: "
+    "Box(np.maximum(masses - 0.5, 0), masses + 0.5)."
+)
+_ONE_TOTAL = (
+    "A plan has one total, which all of its marginals share, soft ones too. Divide each by its "
+    "sum. For a population that grows or shrinks, use trajectories. For mass that may stay behind, "
+    "use supervised."
+)
+
 
 def total_slack(targets: Sequence[Any]) -> float:
     """The relative difference between fixed totals that rounding can explain."""
@@ -186,7 +196,7 @@ def check_totals(terms: Sequence[_Term], shapes: NodeShapes) -> None:
         if high[0] - low[0] > total_slack([term.store.bounds()[0] for term in fixed]) * high[0]:
             raise ValueError(
                 f"Fixed totals differ: {low[0]:.7g} on {low[1]!r} and {high[0]:.7g} on "
-                f"{high[1]!r}. Rescale the masses, or use a soft penalty such as KL or Shortfall."
+                f"{high[1]!r}. {_ONE_TOTAL} {ROUNDED if high[0] < 1.1 * low[0] else ''}".strip()
             )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.arrays import frozen, is_eager, is_traced
+from .._core.compiled import compiled, compiled_with
 from .._core.implicit import implicit
 from .._core.options import Options
 from .._graph.programs import programs
@@ -103,9 +104,9 @@ def run(recipe: AbstractRecipe, method: AbstractMethod, options: Options, state:
     is_small = recipe.packed.graph.work <= _SMALL and not jax.config.read(
         "jax_disable_most_optimizations"
     )
-    reach, compiled = recipe.reach(), _run_small if is_small else _run
+    reach, drive = recipe.reach(), _run_small if is_small else _run
     while True:
-        state = compiled(recipe, method, options, state, reach)
+        state = drive(recipe, method, options, state, reach)
         if jax.device_get(state.status) != PAUSED:
             return state
         paused = jax.device_get(state._replace(z=None))
@@ -140,22 +141,22 @@ def _drive(
     return driver.run(recipe.system(), method, options, state, reach)
 
 
-_run = jax.jit(_drive, static_argnames="reach")
-_run_small = jax.jit(_drive, static_argnames="reach", compiler_options=_QUICK)
+_run = compiled(_drive, 4)
+_run_small = compiled(_drive, 4, compiler_options=_QUICK)
 
 
-@jax.jit
+@compiled
 def _first_tier(recipe: AbstractRecipe) -> Array:
     system = recipe.system()
     return driver.first_tier(system, system.traits())
 
 
-@jax.jit(static_argnames="steps")
+@compiled_with(3)
 def _unroll(recipe: AbstractRecipe, options: Options, state: State, steps: int) -> State:
     return driver.unroll(recipe.system(), steps, options, state)
 
 
-@jax.jit
+@compiled
 def _tangent(recipe: AbstractRecipe, tangents: AbstractRecipe, z: Flat, extra: tuple) -> Flat:
     system, moved = eqx.filter_jvp(lambda x: x.system(), (recipe,), (tangents,))
     return recipe.tangent(system, moved, z, *extra)

@@ -105,12 +105,13 @@ def tangent(
             couple = fast.linearised(at)[1]
             return solve(Linearisation(mass, slope_at, couple, fast.is_concave), rhs)
 
-        def prepare(_: Any, rhs: Flat) -> Flat:
+        def prepare(rhs: Flat) -> Flat:
             tiers = tuple(x for x in frozen.tiers if x > Tier.LINEAR)
             prepared = frozen.prepared(frozen.epsilon, at, None, Choice(tiers, tier))
             return prepared.settled(lambda fast: run(fast, rhs))
 
-        return prepare
+        # Without a jit of its own, JAX cannot lower this inside `shard_map`.
+        return lambda _, rhs: jax.jit(prepare)(rhs)
 
     def forward(linear: Linearisation, r: Flat) -> Flat:
         dz = checked(linear.forward(r, **limits), accept)

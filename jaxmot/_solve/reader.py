@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._core.arrays import device_of, frozen, on_host, take
+from .._core.compiled import compiled, compiled_with
 from .._core.implicit import stationary
 from .._core.logdomain import finite_or, summed
 from .._core.status import spoil
@@ -99,7 +100,7 @@ def _operands(
     ]
 
 
-@jax.jit
+@compiled
 def _messages(packed: Packed, z: Flat) -> list[Stacked]:
     field = build(packed).field
     return field.run(field.programs, field.programs.messages, z)
@@ -116,7 +117,7 @@ def _answer(field: Field, read: Callable[[Any], Array], values: Array | None) ->
     return jax.vmap(lambda v: jax.jvp(tilted, (jnp.zeros_like(values[0]),), (v,))[1])(values)
 
 
-@jax.jit(static_argnames="kind")
+@compiled_with(5)
 def _local(
     packed: Packed, operands: Operands, row: Array, status: Array, values: Any, kind: Contract
 ) -> Array:
@@ -129,7 +130,7 @@ def _local(
     return spoil(_answer(field, read, values), status)
 
 
-@jax.jit(static_argnames=("keep", "tilt"))
+@compiled_with(4, 5)
 def _probe(
     packed: Packed, z: Flat, status: Array, values: Any, keep: Scope, tilt: Scope | None
 ) -> Array:
@@ -168,7 +169,7 @@ def _lagrangian(instance: Instance, root: tuple[Flat, list[Stacked]]) -> Scalar:
     return _value(instance, z, masses, masses, jnp.exp(instance.field.log_total(z)))
 
 
-@jax.jit(static_argnames="unrolled")
+@compiled_with(3)
 def _objective(packed: Packed, z: Flat, status: Array, unrolled: bool) -> Scalar:
     instance = build(packed)
     root = (z, instance.field.cavities(z))
@@ -178,7 +179,7 @@ def _objective(packed: Packed, z: Flat, status: Array, unrolled: bool) -> Scalar
     )
 
 
-@jax.jit
+@compiled
 def _transport_cost(packed: Packed, z: Flat, status: Array) -> Scalar:
     instance = build(packed)
     field = instance.field
@@ -205,7 +206,7 @@ def _transport_cost(packed: Packed, z: Flat, status: Array) -> Scalar:
     return spoil(jnp.exp(value) * (instance.offset - field.epsilon * slope), status)
 
 
-@jax.jit
+@compiled
 def _duality_gap(packed: Packed, z: Flat, status: Array) -> Scalar:
     instance = build(packed)
     field = instance.field
@@ -232,7 +233,7 @@ def potentials_by_scope(solution: Solution, packed: Packed, z: Flat) -> dict[Sco
     }
 
 
-@jax.jit
+@compiled
 def _potentials(packed: Packed, z: Flat, status: Array) -> list[Stacked]:
     instance = build(packed)
     epsilon, mass = instance.field.epsilon, instance.fixed_total
@@ -253,7 +254,7 @@ def _potentials(packed: Packed, z: Flat, status: Array) -> list[Stacked]:
     return spoil([jnp.where(x == -jnp.inf, -jnp.inf, f) for x, f in pairs], status)
 
 
-@jax.jit(static_argnames="n")
+@compiled_with(4)
 def _sample(packed: Packed, z: Flat, status: Array, key: PRNGKeyArray, n: int) -> Array:
     packed, z = lax.stop_gradient((packed, z))
     instance = build(packed)

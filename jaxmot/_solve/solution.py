@@ -23,6 +23,7 @@ from .._core.status import Status, has_status
 from .._graph.junction_tree import Scope
 from .._problem.problem import Problem
 from .._problem.scopes import Key, Node
+from .explain import places
 
 T = TypeVar("T")
 
@@ -33,6 +34,7 @@ class AbstractReader(abc.ABC):
 
     memory_limit: int
     approximate = False
+    has_potentials = True
 
     @abc.abstractmethod
     def marginal(self, solution: "Solution", scope: Scope) -> Float[Array, "*shape"]: ...
@@ -190,6 +192,20 @@ class Solution(eqx.Module):
         return self._each(
             lambda s: OrderedDict(zip(names, self._reader.sample(s, key, int(n)), strict=True))
         )
+
+    def explain(self) -> str:
+        """How the solve ended, which scopes and states are furthest off, and what to try."""
+        if is_traced(self) or jnp.ndim(self.status):
+            raise ValueError(
+                "explain needs one concrete solution. Return it from jit first, and pick a member "
+                "of a batch with jax.tree.map(lambda x: x[k], solution)."
+            )
+        status = Status(int(self.status))
+        head = f"{status.name} after {int(self.steps)} steps, with error {float(self.error):.3g}."
+        return "\n".join([f"{head} {status.message}", *self._places()])
+
+    def _places(self) -> list[str]:
+        return places(self)
 
     def _each(self, fn: Callable[["Solution"], T]) -> T:
         return each_member(self, fn)

@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._core.arrays import cast, joined_on_host, on_host
+from .._core.compiled import compiled
 from .._core.inputs import as_array
 from .._messages.field import Flat, has_levels
 from .._problem.packing import Packed, block_entries
@@ -55,7 +55,7 @@ def _as_stored(problem: Problem, potentials: Mapping[Any, Any], dtype: np.dtype)
     return joined_on_host([*parts, np.zeros(1, dtype)])
 
 
-@jax.jit
+@compiled
 def _scalings(packed: Packed, potentials: Flat) -> Flat:
     """The fixed blocks' potentials include the constant that the solver takes from the costs."""
     instance, graph = build(packed), packed.graph

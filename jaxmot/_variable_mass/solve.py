@@ -1,7 +1,6 @@
 """Koehl, Delarue and Orland's transport with variable masses at finite temperature."""
 
 import math
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import cast, common_dtype, on_host, select
+from .._core.compiled import compiled, compiled_with
 from .._core.functions import lifted, refreshed
 from .._core.inputs import as_array, as_scalar
 from .._core.labels import axes_of
@@ -244,7 +244,7 @@ def result_of(inputs: Inputs, found: Annealed, *, moves: bool = True) -> Variabl
     )
 
 
-@partial(jax.jit, static_argnames="linear_solver")
+@compiled_with(3)
 def _solve(
     inputs: Inputs, init: Start | None, options: Options, linear_solver: str
 ) -> VariableMassResult:
@@ -390,7 +390,7 @@ def variable_mass_divergence(
     return report(result, result.status, result.error, throw=throw, tol=tol)
 
 
-@jax.jit
+@compiled
 def _combine(terms: tuple[VariableMassResult, ...]) -> VariableMassDivergence:
     between, first, second = terms
     return VariableMassDivergence(

@@ -36,3 +36,9 @@ def test_products_are_accurate_in_every_entry_however_small(seed, spread):
 def test_the_root_behind_the_quadratic_penalty():
     y = np.r_[-np.geomspace(1e-9, 1e12, 300), np.geomspace(1e-9, 600, 300)]
     assert_allclose(log_omega(y + np.exp(y)), y, rtol=1e-13, atol=1e-13)
+
+
+def test_the_hand_written_logarithm_is_for_the_cpu_alone():
+    traced = jax.jit(safe_log).trace(np.ones(2**12))
+    texts = [traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "tpu")]
+    assert ["bitcast" in text for text in texts] == [True, False]

@@ -163,3 +163,24 @@ def test_barycenters_on_a_tree():
 def test_bad_input_is_named(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         jm.barycenter(*arguments, epsilon=0.1, **options)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_debiased_barycenter_of_shifted_shapes_is_the_shape_halfway(dtype):
+    line = jm.Grid([np.arange(5, dtype=dtype)])
+    for shape in ([1], [0.3, 0.7], [0.5, 0.1, 0.4]):
+        gap = (5 - len(shape)) // 2
+        left, middle, right = (
+            np.roll(np.pad(shape, (0, 5 - len(shape))), k * gap) for k in range(3)
+        )
+        for epsilon in (0.02, 0.05, 0.1):
+            measures = np.array([left, right], dtype)
+            found = jm.barycenter(measures, line, epsilon=epsilon, formulation="debiased")
+            np.testing.assert_allclose(found.barycenter, middle, atol=2e-3)
+
+
+def test_unbalanced_measures_with_their_weights_give_the_barycenter_of_pot():
+    weights = np.array([0.999, 0.001])
+    measures = [jm.KL(q, w) for q, w in zip(([1, 0], [0, 4]), weights, strict=True)]
+    found = jm.barycenter(measures, 1 - np.eye(2), weights, epsilon=1e-3, formulation="pairwise")
+    assert found.barycenter.sum() == pytest.approx(1.0, abs=0.01)

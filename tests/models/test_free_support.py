@@ -24,3 +24,9 @@ def test_on_a_line_the_points_average_the_quantiles_and_follow_the_weights():
 def test_clouds_of_unequal_mass_are_refused():
     with pytest.raises(ValueError, match="Fixed totals differ"):
         jm.free_support_barycenter([[0.0], [1.0]], 1, epsilon=0.1, masses=[[1], [2]])
+
+
+@pytest.mark.parametrize("support", [2, [0.5, 0.5]])
+def test_points_that_start_together_part(support):
+    result = jm.free_support_barycenter([[0.0, 1, 0, 1]], support, epsilon=0.05)
+    np.testing.assert_allclose(np.sort(result.points.ravel()), [0, 1], atol=1e-4)

@@ -139,3 +139,11 @@ def test_the_example_names_a_vertex_that_it_cannot_read(line, tmp_path):
     (tmp_path / "shape.obj").write_text(f"# a shape\n{line}\n{OBJ}", "utf-8")
     with pytest.raises(ValueError, match="line 2"):
         read_obj(tmp_path / "shape.obj")
+
+
+def test_a_symmetric_start_is_not_taken_for_a_minimum():
+    cross = np.array([[2.0, 0], [-2, 0], [0, 1], [0, -1]])
+    result = jm.register(
+        cross[:, ::-1], cross, loss=lambda cost: jm.transport(1, 1, cost, epsilon=4.0)
+    )
+    assert result.converged and abs(result.rotation[0, 0]) < 1e-3

@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import any_member, dot, take
+from ..._core.compiled import compiled_with
 from ..._core.logdomain import finite_or, logsumexp, map_blocks, safe_log
 from ..._core.loop import cond, fori_loop, scan
 from ..points import Points
@@ -70,7 +71,7 @@ def tile_counts(rule: Rule, count: int, dtype: Any) -> list[int]:
     return counts
 
 
-@jax.jit(static_argnums=0)
+@compiled_with(0)
 def tile_points(rule: Rule, points: Points) -> TiledPoints:
     """Cut the points into equal slabs along one axis, each slab along the next, and so on."""
     count = points.shape[0]
@@ -96,7 +97,7 @@ def _tile_nodes(rule: Rule, dtype: Any) -> tuple[Tiles, list[np.ndarray]]:
     return Tiles(centre, radius, jnp.broadcast_to(offsets, (len(centre), *offsets.shape))), axes
 
 
-@jax.jit(static_argnums=0)
+@compiled_with(0)
 def log_product(rule: Rule, targets: TiledPoints, sources: TiledPoints, values: Array) -> Array:
     """`log(kernel @ exp(values))` for each row of values, without `rule.log_weight`."""
     nodes, axes = _tile_nodes(rule, values.dtype)

@@ -1,7 +1,6 @@
 """Registration of point clouds by minimising a transport cost over poses."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._core.arrays import cast, common_dtype, dot, frozen, on_host
+from ..._core.compiled import compiled_with
 from ..._core.functions import Function, lifted
 from ..._core.implicit import stationary_point
 from ..._core.inputs import as_array, as_scalar, in_order_of
@@ -208,7 +208,7 @@ def _built_in(inputs: _Inputs, variance: Scalar, balanced: bool, tol: Scalar) ->
     return _BuiltIn((first, second), tau, beta, balanced, tol)
 
 
-@partial(jax.jit, static_argnames=("balanced", "scale", "grid"))
+@compiled_with(3, 4, 5)
 def _register(
     inputs: _Inputs,
     function: Function | None,
@@ -235,7 +235,7 @@ def _register(
     starts = starting_poses(pose, centre, radius, fixed, weights, grid)
     limits = jnp.asarray(step_limits(source.shape[1], scale), dtype)
 
-    def search(source: Points, loss: Any, starts: Pose) -> Minimum:
+    def search(source: Points, loss: Any, starts: Pose, is_final: bool = True) -> Minimum:
         def evaluate(change: Array, context: tuple[Pose, Any]) -> tuple[Scalar, tuple[Array, Any]]:
             moved = perturbed(context[0], change, centre, radius).apply(lax.stop_gradient(source))
             outcome, state = still.advanced(PointCloud(moved, fixed), context[1])
@@ -244,7 +244,7 @@ def _register(
 
         still, blank = frozen(loss), loss.blank(PointCloud(source, target))
         blanks = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(starts.scale), *x.shape)), blank)
-        return minimise(evaluate, (starts, blanks), limits, valid, options)
+        return minimise(evaluate, (starts, blanks), limits, valid, options, is_final=is_final)
 
     def loss_for(first: Array) -> Any:
         if function is not None:
@@ -257,7 +257,7 @@ def _register(
     if function is None and grid != (1, 1) and len(source) > 2 * _SEARCH_POINTS:
         power = 1 if balanced else 2  # variable masses follow the squares of their references
         few, merged = thinned(source, masses[0] ** power, _SEARCH_POINTS)
-        rough = search(few, loss_for(merged ** (1 / power)), starts)
+        rough = search(few, loss_for(merged ** (1 / power)), starts, False)
         starts = jax.tree.map(
             lambda x: x[None], perturbed(rough.context[0], rough.point, centre, radius)
         )

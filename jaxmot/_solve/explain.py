@@ -1,0 +1,171 @@
+"""Says where a solve failed: which scopes and states, and by how much. It runs in NumPy."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._core.status import Status
+from .._graph.junction_tree import Scope
+from .._penalties.base import AbstractPenalty
+from .._problem.layout import Layout, member
+from .._problem.terms import ROUNDED, total_slack
+
+if TYPE_CHECKING:
+    from .solution import Solution
+
+# How many scopes are named, and how many states of each.
+_SHOWN = 3
+
+
+class _Scope(NamedTuple):
+    scope: Scope
+    key: Any
+    penalties: list[AbstractPenalty]
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def _scopes(solution: "Solution") -> list[_Scope]:
+    problem, found = solution.problem, {}
+    for key, scope, store, row in problem._layout.penalties:
+        penalty = member(jax.device_get(problem._penalties[store]), row)
+        found.setdefault(scope, (key, []))[1].append(penalty)
+    scopes = []
+    for scope, (key, penalties) in found.items():
+        shape = problem._layout.shape(scope)
+        lower, upper = (
+            np.stack([np.broadcast_to(np.asarray(p.bounds()[k], float), shape) for p in penalties])
+            for k in (0, 1)
+        )
+        scopes.append(_Scope(scope, key, penalties, lower.max(0), upper.min(0)))
+    return scopes
+
+
+def _state(layout: Layout, scope: Sequence[int], flat: int) -> str:
+    sizes = [math.prod(layout.shapes[node]) for node in scope]
+    names = []
+    for node, index in zip(scope, np.unravel_index(flat, sizes) if sizes else (), strict=True):
+        axis, shape = layout.labels[node], layout.shapes[node]
+        cell = tuple(map(int, np.unravel_index(index, shape)))
+        names.append(axis.labels[index] if axis else cell[0] if len(cell) == 1 else cell)
+    return "the total" if not names else f"state {names[0] if len(names) == 1 else tuple(names)!r}"
+
+
+def _largest(values: np.ndarray) -> list[int]:
+    order = np.argsort(-values.ravel(), kind="stable")[:_SHOWN]
+    return [int(k) for k in order if values.ravel()[k] > 0]
+
+
+def _contradictions(layout: Layout, scopes: list[_Scope], slack: float) -> Iterator[str]:
+    """Pairs of scopes whose bounds disagree on the nodes that they share, or on the total."""
+
+    def on(bound: np.ndarray, scope: Scope, shared: list[int]) -> np.ndarray:
+        table = bound.reshape([math.prod(layout.shapes[node]) for node in scope])
+        return np.einsum(table, range(len(scope)), [scope.index(node) for node in shared])
+
+    needs, allows = (
+        max(scopes, key=lambda x: x.lower.sum()),
+        min(scopes, key=lambda x: x.upper.sum()),
+    )
+    touching: dict[int, list[_Scope]] = {}
+    for x in scopes:
+        for node in x.scope:
+            touching.setdefault(node, []).append(x)
+    pairs = {
+        (a.scope, b.scope): (a, b) for xs in touching.values() for a in xs[:32] for b in xs[:32]
+    }
+    for a, b, shared in (
+        (needs, allows, []),
+        *((a, b, [node for node in a.scope if node in b.scope]) for a, b in pairs.values()),
+    ):
+        least, most = on(a.lower, a.scope, shared), on(b.upper, b.scope, shared)
+        for k in _largest(least - most * (1 + slack))[:1]:
+            place = _state(layout, shared, k)
+            if shared:
+                place += f" of {', '.join(repr(layout.names[node]) for node in shared)}"
+            yield (
+                f"For {place}, the penalty on {a.key!r} asks for at least "
+                f"{least.ravel()[k]:.6g}, and the one on {b.key!r} allows at most {most.ravel()[k]:.6g}."
+            )
+
+
+def _asked(x: _Scope, mass: np.ndarray, potential: Any, epsilon: float) -> np.ndarray:
+    """What the penalties want of a marginal. For a list of them, only the bounds are told."""
+    if potential is None or len(x.penalties) > 1 or x.penalties[0].is_fixed:
+        return np.clip(mass, x.lower, x.upper)
+    cavity = np.log(mass) - np.asarray(potential, float) / epsilon
+    dtype = potential.dtype
+    with jax.numpy_dtype_promotion("standard"):
+        start = np.where(np.isfinite(cavity), cavity, 0).astype(dtype)
+        wanted = np.exp(
+            np.asarray(x.penalties[0].log_prox(start, np.asarray(epsilon, dtype)), float)
+        )  # pyright: ignore[reportArgumentType]
+    return np.where(np.isfinite(cavity), wanted, np.clip(mass, x.lower, x.upper))
+
+
+def places(solution: "Solution") -> list[str]:
+    """A few sentences on the scopes and states that are furthest from what is asked of them."""
+    layout, status = solution.problem._layout, Status(int(solution.status))
+    if status == Status.INVALID_INPUT or not layout.penalties:
+        return []
+    with np.errstate(all="ignore"):
+        scopes = _scopes(solution)
+        slack = total_slack([p.bounds()[0] for x in scopes for p in x.penalties])
+        if lines := list(itertools.islice(_contradictions(layout, scopes, slack), _SHOWN)):
+            return [*lines, ROUNDED]
+        # An infeasible solution reads as NaN, but its last state tells where the conflict lies.
+        last = dataclasses.replace(solution, status=np.int32(Status.MAX_STEPS))
+        return list(_residuals(last, scopes, status))
+
+
+def _residuals(solution: "Solution", scopes: list[_Scope], status: Status) -> Iterator[str]:
+    layout, epsilon = solution.problem._layout, float(solution.problem.epsilon)
+    potentials = solution._reader.potentials(solution) if solution._reader.has_potentials else {}
+    masses = [np.asarray(solution._reader.marginal(solution, x.scope), float) for x in scopes]
+    if status == Status.INFEASIBLE:
+        starved = [
+            (x, _largest(x.lower * ~(mass > 0))) for x, mass in zip(scopes, masses, strict=True)
+        ]
+        if len(starved := [pair for pair in starved if pair[1]]) and not int(solution.steps) > 32:
+            for x, states in starved[:_SHOWN]:
+                names = ", ".join(_state(layout, x.scope, k) for k in states)
+                yield (
+                    f"On {x.key!r}, no mass can reach {names}, which must have some: the costs or "
+                    "the other constraints forbid every entry there. Allow one, or ask for zero."
+                )
+            return
+
+    found = []
+    for x, mass in zip(scopes, masses, strict=True):
+        asked = _asked(x, mass, potentials.get(x.scope), epsilon)
+        gaps = np.nan_to_num(np.abs(mass - asked) / (mass.sum() or 1), posinf=1)
+        found.append((gaps.sum(), x, mass.ravel(), asked.ravel(), gaps))
+    for size, x, mass, asked, gaps in sorted(found, key=lambda x: -x[0])[:_SHOWN]:
+        if size > 0.01 * max(x[0] for x in found):
+            states = (
+                f"{_state(layout, x.scope, k)} has {mass[k]:.6g} for {asked[k]:.6g}"
+                + (
+                    f" ({mass[k] / asked[k]:.0%})"
+                    if abs(mass[k] - asked[k]) > 0.01 * asked[k] > 0
+                    else ""
+                )
+                for k in _largest(gaps)
+            )
+            yield f"On {x.key!r} the error is {size:.2g} of the mass: {'; '.join(states)}."
+
+    prices = [
+        (-price.ravel()[k], x, k)
+        for x in scopes
+        if x.scope in potentials and (x.lower < x.upper).any()
+        for price in [np.where((x.upper > 0) & (x.upper < np.inf), potentials[x.scope], 0)]
+        for k in _largest(-price)[:1]
+    ]
+    if status != Status.CONVERGED and prices and max(x[0] for x in found) > 1e-3:
+        worst = sorted(prices, key=lambda x: -x[0])[:_SHOWN]
+        names = "; ".join(f"{_state(layout, x.scope, k)} on {x.key!r}" for _, x, k in worst)
+        yield f"The upper bounds that press hardest are at {names}. They may be too tight."

@@ -1,0 +1,90 @@
+"""Functions given as a metric or a penalty."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+from numpy.testing import assert_allclose
+
+import jaxmot as jm
+from tests.oracle import Tensor, masses
+from tests.problems import compilations
+
+RNG = np.random.default_rng(0)
+X, Y, A, B = RNG.random((3, 2)), RNG.random((3, 2)), masses(RNG, 3), masses(RNG, 3)
+SQUARES = ((X[:, None] - Y) ** 2).sum(2)
+
+
+def problem(cost):
+    return jm.Problem({(0, 1): cost}, {0: jm.Fixed(A), 1: jm.Fixed(B)}, 0.3)
+
+
+def weighted(weight):
+    return jm.PointCloud(X, Y, metric=lambda x, y: weight * jnp.sum(jax.nn.relu((x - y) ** 2)))
+
+
+def test_a_metric_sees_the_weights_of_a_layer_as_they_are_now():
+    layer = nnx.Linear(2, 2, use_bias=False, param_dtype=np.float64, rngs=nnx.Rngs(0))
+
+    def metric(x, y):
+        return jnp.sum((layer(x) - layer(y)) ** 2)
+
+    def expected():
+        weights = np.asarray(layer.kernel[...])
+        return Tensor(problem((((X[:, None] - Y) @ weights) ** 2).sum(2))).scale()
+
+    old, jitted = problem(jm.PointCloud(X, Y, metric=metric)), jax.jit(jm.solve)
+    first, before = jitted(old), expected()
+    layer.kernel[...] *= 3
+    for solution in (jm.solve(old), jitted(problem(jm.PointCloud(X, Y, metric=metric)))):
+        assert_allclose(solution.marginal(0, 1), expected(), atol=1e-6)
+    assert_allclose(first.marginal(0, 1), before, atol=1e-6)
+    assert len(jax.tree.leaves(first)) == len(
+        jax.tree.leaves(jm.solve(problem(jm.PointCloud(X, Y))))
+    )
+
+
+def test_new_functions_and_captured_values_compile_nothing():
+    price = np.array([1.0, 2.0, 3.0])
+
+    def solve(weight):
+        penalty = jm.Convex(lambda m: price * m**2)
+        solution = jm.transport(A, penalty, weighted(weight), epsilon=0.3, progress=lambda *_: None)
+        return solution.marginal(0, 1)
+
+    solve(1.0)
+    price[:] = [3, 1, 0]
+    with compilations() as compiled:
+        found = solve(2.5)
+    plain = jm.Problem({(0, 1): 2.5 * SQUARES}, {0: jm.Fixed(A), 1: jm.Quadratic(0, price)}, 0.3)
+    assert not compiled
+    assert_allclose(found, Tensor(plain).optimise()[0], atol=1e-5)
+
+
+def test_a_captured_tracer_does_not_leak_and_passes_through_a_scan():
+    def steps(weights):
+        def again(solution, weight):
+            solution = jm.solve(problem(weighted(weight)), init=solution)
+            return solution, solution.steps
+
+        solution, counts = jax.lax.scan(again, jm.solve(problem(weighted(weights[0]))), weights)
+        return solution.objective, counts
+
+    with jax.checking_leaks():
+        gradient, counts = jax.jit(jax.grad(steps, has_aux=True))(jnp.array([1.0, 2.0, 2.0]))
+    assert counts[0] == counts[2] == 0 < counts[1]
+    expected = (Tensor(problem(2 * SQUARES)).scale() * SQUARES).sum()
+    assert_allclose(gradient, [0, 0, expected], atol=1e-6)
+
+
+def test_convex_refuses_a_function_that_couples_entries():
+    x = np.linspace(0, 1, 3)
+
+    def solve(mean):
+        moment = jm.Convex(lambda m: 5 * (x @ m - mean) ** 2 * jnp.ones(3) / 3)
+        return jm.transport(A, moment, SQUARES, epsilon=0.05)
+
+    with pytest.raises(ValueError, match="entry by entry"):
+        solve(0.6)
+    assert jax.jit(solve)(0.6).status == jm.Status.INVALID_INPUT

@@ -1,0 +1,94 @@
+"""A user's cost or penalty can do what a built-in one can."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmot as jm
+from tests.oracle import Tensor, masses
+from tests.problems import SWAP
+
+RNG = np.random.default_rng(0)
+A, B = masses(RNG, 60), masses(RNG, 60)
+CALLS = []
+
+
+class Leak(jm.AbstractKernel):
+    rate: jax.Array
+    error: float
+
+    def product(self, vectors, transpose):
+        CALLS.append(transpose)
+        spread = vectors.sum(1, keepdims=True)
+        return (1 - self.rate) * vectors + (self.rate + self.error) * spread
+
+    def absolute_error(self, vectors):
+        return (self.error + 1e-300) * vectors.sum(1, keepdims=True)
+
+
+class Hamming(jm.AbstractCost):
+    kernel: float = 0.0  # the error of the fast kernel
+    spread: float = 0.0
+    error: float = 0.0
+    shapes = (60,), (60,)
+
+    def matrix(self, epsilon):
+        return 1 - jnp.eye(60)
+
+    def fast_kernel(self, epsilon, guide=None):
+        return Leak(jnp.exp(-1 / epsilon), self.kernel)
+
+    def cost_spread(self, epsilon):
+        return self.spread
+
+    def kernel_error(self, epsilon):
+        return self.error
+
+
+@pytest.mark.parametrize("error", [0.0, 1e-2])
+def test_a_fast_kernel_is_used_as_far_as_its_error_allows(error):
+    solution = jm.transport(A, B, Hamming(kernel=error), epsilon=0.3)
+    assert solution.converged and {False, True} <= set(CALLS)
+    assert_allclose(solution.marginal(0, 1), Tensor(solution.problem).scale(), atol=1e-6)
+
+
+def test_a_stated_error_keeps_a_solve_from_converging():
+    with pytest.warns(RuntimeWarning, match="INACCURATE"):
+        assert jm.transport(A, B, Hamming(error=1e-3), epsilon=0.3).error >= 1e-3
+    with pytest.warns(RuntimeWarning, match="INACCURATE"):
+        jm.barycenter([A, B], Hamming(error=1e-3), epsilon=0.3)
+
+
+def test_a_stated_spread_starts_at_a_larger_epsilon():
+    blind, told = (
+        jm.transport(A, B, Hamming(spread=x), epsilon=2e-3, tol=0, max_steps=60) for x in (0.0, 1.0)
+    )
+    assert told.error != blind.error
+    assert jm.transport(A, B, Hamming(spread=1.0), epsilon=2e-3).transport_cost == pytest.approx(
+        np.abs(A - B).sum() / 2, abs=1e-5
+    )
+
+
+class Counts(jm.AbstractPenalty):
+    counts: jax.Array
+    is_fixed = True
+
+    def bounds(self):
+        return self.counts, self.counts
+
+    def value(self, marginal):
+        return 0 * marginal
+
+    def log_prox(self, log_mass, epsilon):
+        return jnp.log(self.counts)
+
+
+def test_a_penalty_counts_as_fixed():
+    """Only fixed masses let float32 take a constant off the costs."""
+    a, b, cost = (np.array(x, np.float32) for x in ([0.3, 0.7], [0.6, 0.4], SWAP + 1000))
+    solution = jm.transport(Counts(a), Counts(b), cost, epsilon=0.05)
+    assert_allclose(solution.marginal(0, 1), [[0.3, 0], [0.3, 0.4]], atol=1e-4)
+    with pytest.raises(ValueError, match="totals differ"):
+        jm.transport(Counts(a), Counts(2 * b), cost, epsilon=0.05)

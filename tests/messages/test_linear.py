@@ -1,0 +1,57 @@
+"""On a cycle, large messages stay in the linear domain for as long as that hides no mass."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import logsumexp
+
+import jaxmot as jm
+from jaxmot._graph.programs import programs
+from jaxmot._problem.packing import pack
+from tests.oracle import masses
+
+X = np.linspace(0, 1, 128)
+
+
+def cycle(count, scale=1.0, spike=0.0):
+    """With empty states and forbidden pairs. A `spike` on one node drives the messages apart."""
+    rng = np.random.default_rng(0)
+    cost = scale * (X[:, None] - X) ** 2
+    cost[rng.random(cost.shape) < 0.1] = np.inf
+    costs = {(t, (t + 1) % count): cost for t in range(count)}
+    penalties = {t: masses(rng, 128) * (rng.random(128) > 0.1) for t in range(0, count, 2)}
+    penalties = {t: jm.Fixed(x / x.sum()) for t, x in penalties.items()}
+    if spike:
+        penalties[0] = jm.Fixed(np.exp(x := -spike * X) / np.exp(x).sum())
+    return jm.Problem(costs, penalties, 0.05)
+
+
+def first_marginal(problem, potentials):
+    """Of node 0, by products of logarithms."""
+    kernel, count = -np.asarray(problem.costs[0, 1]) / 0.05, len(problem.shapes)
+    table = kernel + np.asarray(potentials[0])[:, None] / 0.05
+    for t in range(1, count):
+        table = table + np.asarray(potentials.get(t, 0)) / 0.05
+        table = logsumexp(table[:, :, None] + kernel, 1)
+    return np.exp(np.diagonal(table))
+
+
+@pytest.mark.parametrize(
+    ("count", "scale", "spike", "wrap"),
+    [
+        (3, 1, 0, jax.jit),
+        (3, 11, 600, jax.jit),
+        (3, 11, 600, None),
+        (3, 200, 0, None),
+        (12, 1, 0, None),
+    ],
+)
+def test_the_plan_is_that_of_the_log_domain(count, scale, spike, wrap):
+    problem = cycle(count, scale, spike)
+    sweep = programs(pack(problem, 2**32).graph).linear_sweep
+    assert sweep is not None and sweep.is_rolled == (count > 3)
+    solution = (wrap(jm.solve) if wrap else jm.solve)(problem)
+    assert solution.converged
+    found = first_marginal(problem, solution.potentials)
+    assert_allclose(found, problem.penalties[0].target, atol=1e-6)

@@ -1,0 +1,148 @@
+"""pandas labels are aligned wherever they meet, and come back in `Solution.table`."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmot as jm
+from tests.oracle import Tensor
+
+ZONES, MODES = ["north", "south"], ["car", "bus"]
+SEED = pd.DataFrame([[8.0, 2.0], [1.0, 9.0]], ZONES, MODES)
+ROWS, COLUMNS = pd.Series({"south": 70, "north": 30}), pd.Series({"bus": 60, "car": 40})
+FITTED = [[26.8, 3.2], [13.2, 56.8]]
+STAY = pd.DataFrame([[0.9, 0.1], [0.3, 0.7]], ZONES, ZONES)
+
+
+def flipped(table):
+    """The same data, with every axis in the other order."""
+    return table.iloc[::-1] if table.ndim == 1 else table.iloc[::-1, ::-1]
+
+
+def test_totals_in_another_order_are_matched_by_name():
+    solution = jm.transport(ROWS, COLUMNS, -np.log(SEED), epsilon=1.0)
+    table = solution.table(0, 1)
+    assert (list(table.index), list(table.columns)) == (ZONES, MODES)
+    assert_allclose(table, FITTED, atol=0.05)
+    assert solution.table(0).round(3).to_dict() == {"north": 30, "south": 70}
+    assert_allclose(solution.apply(pd.Series({"bus": 0, "car": 1}), 0, 1), table.car / [30, 70])
+
+
+def test_labels_survive_jit():
+    def run(rows):
+        return jm.transport(rows, COLUMNS, -np.log(SEED), epsilon=1.0)
+
+    assert_allclose(jax.jit(run)(jm.Fixed(ROWS)).table(0, 1), FITTED, atol=0.05)
+
+
+def test_a_category_that_value_counts_leaves_out_has_no_mass():
+    rows = pd.Series(["south"] * 100).value_counts()
+    table = jm.transport(rows, COLUMNS, -np.log(SEED), epsilon=1.0).table(0, 1)
+    assert_allclose(table, [[0, 0], [40, 60]], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("index", "rows", "message"),
+    [([0, 1], [1, 0], "sort_index"), (ZONES, MODES, "cannot be matched")],
+)
+def test_what_cannot_be_matched_by_name_stays_in_place_with_a_warning(index, rows, message):
+    cost = -np.log(SEED).set_axis(index)
+    with pytest.warns(UserWarning, match=message):
+        solution = jm.transport(pd.Series([30, 70], rows), [40, 60], cost, epsilon=1.0)
+    assert_allclose(solution.marginal(0, 1), FITTED, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: jm.KL(ROWS, x / 30),
+        lambda x: jm.Box(upper=x + 1),
+        lambda x: jm.Quadratic(x, 0.1),
+        lambda x: jm.Congestion(2 * x),
+    ],
+)
+def test_every_parameter_of_a_penalty_is_matched(make):
+    first, second = (
+        jm.Problem({(0, 1): SEED}, {0: make(x)}, 1.0).penalties[0] for x in (ROWS, flipped(ROWS))
+    )
+    assert all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
+    assert any(x.shape == (2,) and x[0] < x[1] for x in jax.tree.leaves(first))
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        jm.PointCloud,
+        jm.LowRank,
+        lambda x, y: jm.FastGauss(x, y, min_epsilon=1.0),
+        lambda x, y: jm.NFFT(x, y, modes=8),
+    ],
+)
+def test_the_rows_and_columns_of_points_are_matched(cost):
+    def tensor(x, y, rows):
+        return Tensor(jm.Problem({(0, 1): cost(x, y)}, {0: jm.Fixed(rows)}, 1.0))
+
+    found = tensor(SEED, SEED[MODES[::-1]] / 2, ROWS)
+    assert_allclose(found.cost, tensor(SEED.to_numpy(), SEED.to_numpy() / 2, [30, 70]).cost)
+    assert_allclose(found.penalties[0][1].target, [30, 70])
+
+
+def test_margins_from_groupby_are_tables():
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame(
+        {
+            "zone": rng.choice(ZONES, 60),
+            "mode": rng.choice(MODES, 60),
+            "age": rng.choice([7, 5], 60),
+        }
+    ).query("not (zone == 'north' and age == 5)")
+    penalties = {
+        ("zone", "mode"): jm.Fixed(people[["zone", "mode"]].value_counts()),
+        ("zone", "age"): jm.Fixed(people.groupby(["age", "zone"]).size()),
+    }
+    table = jm.solve(jm.Problem({}, penalties, 1.0)).table("zone", "mode", "age")
+    for (zone, mode, age), found in table.items():
+        here = people[people.zone == zone]
+        expected = (here["mode"] == mode).sum() * (here.age == age).mean()
+        assert found == pytest.approx(expected, abs=1e-4)
+
+
+MODELS = {
+    "chain": lambda f: jm.chain([f(ROWS), None, ROWS], -np.log(STAY), epsilon=1.0).table(1),
+    "barycenter": lambda f: (
+        jm.barycenter(STAY, 1 - STAY, f(pd.Series([0.2, 0.8], ZONES)), epsilon=0.5).barycenter
+    ),
+    "barycenter's measures": lambda f: (
+        jm.barycenter(f(STAY), 1 - STAY, epsilon=0.5, formulation="pairwise").barycenter
+    ),
+    "supervised": lambda f: jm.supervised(f(ROWS), COLUMNS, SEED, epsilon=1.0, gamma=3).blocked,
+    "game": lambda f: (
+        jm.mean_field_game(
+            f(ROWS), STAY[f(ROWS).index], times=3, epsilon=1.0, state_cost=f(ROWS) / 50
+        ).density
+    ),
+    "filter": lambda f: (
+        jm.aggregate_filter(
+            f(ROWS) / 100, STAY[f(ROWS).index], f(SEED) / 10, [COLUMNS, f(COLUMNS)]
+        ).density
+    ),
+    "variable mass": lambda f: jm.variable_mass(SEED, f(ROWS), COLUMNS, beta=5.0).plan,
+    "flow": lambda f: (
+        jm.network_flow(
+            pd.DataFrame([[0, 1], [0, 1]], ZONES),
+            [0],
+            [1],
+            1.0,
+            horizon=1,
+            epsilon=9.0,
+            cost=f(ROWS),
+        ).flow
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_no_model_depends_on_the_order_of_a_labelled_input(name):
+    assert_allclose(MODELS[name](flipped), MODELS[name](lambda x: x), atol=1e-4)
