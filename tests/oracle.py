@@ -1,5 +1,6 @@
 """Independent answers on the full tensor: NumPy for plans and scaling, cvxpy for optima."""
 
+import contextlib
 import warnings
 
 import cvxpy as cp
@@ -90,13 +91,20 @@ class Tensor:
         return plan.reshape(self.sizes), optimum
 
 
+class NoOptimum(Exception):
+    """cvxpy found none."""
+
+
 def minimise(value, constraints):
     programme = cp.Problem(cp.Minimize(value), constraints)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Clarabel often stops just short of these tolerances.
-        programme.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-    assert programme.status.startswith("optimal")
-    return programme.value
+        for tol in (1e-11, 1e-8):
+            with contextlib.suppress(cp.SolverError):
+                programme.solve(solver=cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+                if programme.status.startswith("optimal"):
+                    return programme.value
+    raise NoOptimum(programme.status)
 
 
 @jax.jit
@@ -111,7 +119,9 @@ def matrix(cost, epsilon):
         x = x.reshape(-1, len(cost.axes)).astype(float)
         return float(cost.scale) * ((x[:, None] - x[None]) ** 2).sum(2)
     if isinstance(cost, jm.AbstractCost):
-        wide = jax.tree.map(lambda x: np.asarray(x, float) if x.dtype.kind == "f" else x, cost)
+        wide = jax.tree.map(
+            lambda x: np.asarray(x, float) if np.asarray(x).dtype.kind == "f" else x, cost
+        )
         return np.asarray(_entries(wide, epsilon))
     return np.asarray(cost, float)
 

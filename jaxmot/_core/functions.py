@@ -169,7 +169,7 @@ def _digest(value: Any) -> Hashable:
 
 
 def _without_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
-    """Floating literals as first arguments. An exponent stays, since the compiler makes use of it."""
+    """Floating literals as first arguments. An exponent stays, which the compiler makes use of."""
     variables, numbers = [], []
 
     def replaced(atom: Any) -> Any:

@@ -90,7 +90,8 @@ def _contradictions(layout: Layout, scopes: list[_Scope], slack: float) -> Itera
                 place += f" of {', '.join(repr(layout.names[node]) for node in shared)}"
             yield (
                 f"For {place}, the penalty on {a.key!r} asks for at least "
-                f"{least.ravel()[k]:.6g}, and the one on {b.key!r} allows at most {most.ravel()[k]:.6g}."
+                f"{least.ravel()[k]:.6g}, and the one on {b.key!r} allows at most "
+                f"{most.ravel()[k]:.6g}."
             )
 
 

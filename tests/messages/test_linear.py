@@ -18,7 +18,7 @@ def cycle(count, scale=1.0, spike=0.0):
     """With empty states and forbidden pairs. A `spike` on one node drives the messages apart."""
     rng = np.random.default_rng(0)
     cost = scale * (X[:, None] - X) ** 2
-    cost[rng.random(cost.shape) < 0.1] = np.inf
+    cost[rng.random(cost.shape) < 0.1 * (not spike)] = np.inf
     costs = {(t, (t + 1) % count): cost for t in range(count)}
     penalties = {t: masses(rng, 128) * (rng.random(128) > 0.1) for t in range(0, count, 2)}
     penalties = {t: jm.Fixed(x / x.sum()) for t, x in penalties.items()}

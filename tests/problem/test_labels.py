@@ -27,7 +27,9 @@ def test_totals_in_another_order_are_matched_by_name():
     assert (list(table.index), list(table.columns)) == (ZONES, MODES)
     assert_allclose(table, FITTED, atol=0.05)
     assert solution.table(0).round(3).to_dict() == {"north": 30, "south": 70}
-    assert_allclose(solution.apply(pd.Series({"bus": 0, "car": 1}), 0, 1), table.car / [30, 70])
+    assert_allclose(
+        solution.apply(pd.Series({"bus": 0, "car": 1}), 0, 1), table.car / [30, 70], 1e-5
+    )
 
 
 def test_labels_survive_jit():

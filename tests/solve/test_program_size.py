@@ -1,5 +1,7 @@
 """The first call pays for every equation of the traced program, so their number must not creep."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -18,7 +20,7 @@ def small(cost, init=None):
 
 
 def chain(points):
-    costs = [jm.PointCloud(x, y) for x, y in zip(points, points[1:], strict=False)]
+    costs = [jm.PointCloud(x, y) for x, y in itertools.pairwise(points)]
     measures = [np.full(len(x), 1 / len(x), np.float32) for x in points]
     return jm.chain(measures, costs, epsilon=0.1).objective
 
@@ -29,10 +31,10 @@ COST = np.zeros((50, 53), np.float32)
 @pytest.mark.parametrize(
     ("fn", "most"),
     [
-        (lambda cost: small(cost)[:2], 1),
-        (lambda cost: small(cost, {0: cost[:, 0]})[:2], 1),
-        (jax.grad(lambda cost: small(cost)[2]), 1),
-        (jax.grad(lambda cost: small(cost)[1]), 1),
+        (lambda cost: small(cost)[:2], 2150),
+        (lambda cost: small(cost, {0: cost[:, 0]})[:2], 2200),
+        (jax.grad(lambda cost: small(cost)[2]), 2250),
+        (jax.grad(lambda cost: small(cost)[1]), 3300),
     ],
     ids=["solve", "warm start", "gradient of the objective", "gradient of the cost"],
 )
@@ -44,4 +46,4 @@ def test_a_ragged_chain_is_rolled_like_an_even_one():
     ragged, even = (
         [np.zeros((n, 2), np.float32) for n in x] for x in (range(60, 140, 2), [100] * 40)
     )
-    assert size(chain, ragged) <= min(1, 1.1 * size(chain, even))
+    assert size(chain, ragged) <= min(4700, 1.1 * size(chain, even))

@@ -1,11 +1,5 @@
-"""Random problems, checked against the optimality conditions on the full tensor.
+"""Random problems, checked against the optimality conditions on the full tensor."""
 
-A *structure* is a graph, a cost, a penalty, a solver and a dtype, and compiles once. Each of its
-cases draws new numbers. For a long run: `python -m tests.fuzz STRUCTURES CASES [FIRST]`.
-"""
-
-import collections
-import sys
 import warnings
 
 import jax
@@ -247,27 +241,6 @@ def check(seed, case):
     return status
 
 
-def main(structures, cases, first=0):
-    total = collections.Counter()
-    for seed in range(first, first + structures):
-        tally = collections.Counter()
-        for case in range(cases):
-            try:
-                outcome = check(seed, case).name
-            except Exception as error:
-                outcome = "FAILED"
-                line = error.__traceback__.tb_next.tb_lineno
-                print(f"structure {seed}, case {case}, line {line}: {error!r:.150}", flush=True)
-            tally[outcome] += 1
-        _, _, cost, kinds, solver, dtype = structure(seed)
-        print(seed, cost, *kinds.values(), solver, dtype.__name__, dict(tally), flush=True)
-        total += tally
-        jax.clear_caches()
-    print(dict(total))
-    return "FAILED" in total
-
-
-if __name__ == "__main__":
-    import tests.conftest  # noqa: F401
-
-    sys.exit(main(*map(int, sys.argv[1:])))
+def describe(seed):
+    *_, cost, _, _, dtype = structure(seed)
+    return f"{cost}, {dtype.__name__}"
