@@ -4,10 +4,18 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: test test-docs demo bench docs lint
+.PHONY: test test-oldest test-docs demo bench docs lint
 
 test: $(VENV)/.has-test
 	$(PYTEST) $(TESTS)
+
+# Every `name>=version` among the dependencies is installed as `name==version`.
+test-oldest: VENV := $(VENV)-oldest
+test-oldest:
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --editable . pytest hypothesis \
+		$$($(VENV)/bin/python -m tests.oldest)
+	$(VENV)/bin/python -m pytest -q tests/oldest.py
 
 test-docs: $(VENV)/.has-test
 	$(PYTEST) tests/manual.py

@@ -6,8 +6,11 @@ theme:
 nav:
   - A first solve: index.md
   - concepts.md
+  - inputs.md
   - costs.md
+  - extending.md
   - solvers.md
+  - compilation.md
   - derivatives.md
   - failure.md
   - Models:

@@ -34,6 +34,11 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
 
 
+def constant(value: Any, dtype: Any) -> Any:
+    """A NumPy scalar in place of a JAX one, which takes no operation to trace or to compile."""
+    return np.array(value, dtype)
+
+
 def is_floating(leaf: Any) -> bool:
     # NumPy does not count bfloat16 as floating.
     return isinstance(leaf, float) or (eqx.is_array(leaf) and _is_inexact(leaf.dtype))

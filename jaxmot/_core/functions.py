@@ -153,7 +153,7 @@ def lifted(tree: T, height: int | None = None) -> T:
 
 
 def _is_key(x: Any) -> bool:
-    return jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def _copied(value: Any) -> Any:
@@ -210,7 +210,7 @@ def _fingerprint(jaxpr: Jaxpr) -> Hashable:
 
 def _parameter(value: Any) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        inner = getattr(value, "jaxpr", value)
+        inner: Any = getattr(value, "jaxpr", value)
         return _fingerprint(inner), *map(_digest, getattr(value, "consts", ()))
     if isinstance(value, tuple | list):
         return tuple(map(_parameter, value))

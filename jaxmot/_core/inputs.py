@@ -139,7 +139,7 @@ def as_image(image: Any, name: str) -> Array:
     image = image if isinstance(image, jax.Array) or is_traced(image) else np.asarray(image)
     dtype = np.dtype(getattr(image, "dtype", float))
     if dtype.kind == "u" and dtype.itemsize <= 2:
-        return array / np.iinfo(dtype).max
+        return array / (256**dtype.itemsize - 1)
     top = 1 if is_traced(array) else on_host(array).max()
     if dtype.kind in "iu" and 1 < top <= 255:
         return array / 255

@@ -211,7 +211,9 @@ def aligned(given: Mapping[str, tuple[Any, Sequence[Hashable]]]) -> list[Any]:
             for axis, key in zip(*found[name], strict=True):
                 order.declare(key, axis)
     return [
-        order.arranged(np.asarray(value), *found[name], name) if name in found else value
+        order.arranged(np.asarray(value), found[name][0], found[name][1], name)
+        if name in found
+        else value
         for name, (value, _) in given.items()
     ]
 
@@ -226,15 +228,15 @@ def as_pandas(array: np.ndarray, axes: Sequence[tuple[Hashable, Axis | None]]) -
     def index(size: int, name: Hashable, axis: Axis | None) -> Any:
         if axis is not None and len(axis.names) > 1:
             return pandas.MultiIndex.from_tuples(axis.labels, names=axis.names)  # pyright: ignore
-        own = None if axis is None else axis.names[0]
+        own = None if axis is None else next(iter(axis.names))
         return pandas.Index(
             range(size) if axis is None else list(axis.labels), name=name if own is None else own
         )
 
     indices = [index(size, *pair) for size, pair in zip(array.shape, axes, strict=True)]
     if len(indices) == 2:
-        return pandas.DataFrame(array, *indices)
+        return pandas.DataFrame(array, indices[0], indices[1])
     if len(indices) > 2:
         flat = [x.to_flat_index() for x in indices]
         indices = [pandas.MultiIndex.from_product(flat, names=[x.name for x in indices])]
-    return pandas.Series(array.ravel(), *indices)
+    return pandas.Series(array.ravel(), indices[0] if indices else None)

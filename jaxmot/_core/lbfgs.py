@@ -15,7 +15,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .arrays import cast, like, select, take
+from .arrays import cast, constant, like, select, take
 from .fused import together
 from .loop import iterate, while_loop
 from .options import Options, default_tol
@@ -207,7 +207,9 @@ def minimise(
     def descend(context: PyTree) -> _Search:
         if not is_final:
             return iterate(step, begin(context), lambda search: valid & running(search), options)
-        return while_loop(lambda x: x[2], attempt, (begin(context), np.int32(0), np.True_))[0]
+        return while_loop(
+            lambda x: x[2], attempt, (begin(context), constant(0, np.int32), constant(True, bool))
+        )[0]
 
     # One after another, no start waits for the slowest, and the code is that of a single search.
     if len(jax.tree.leaves(contexts)[0]) == 1:

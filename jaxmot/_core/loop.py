@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .arrays import is_eager
+from .arrays import constant, is_eager
 from .options import Options
 from .progress import notify
 
@@ -97,7 +97,9 @@ def cond(flag: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
 
 def changed_if(flag: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
     """A loop of one trip or none. Unlike `cond` it copies nothing, and skips under `vmap`."""
-    return while_loop(lambda s: s[0], lambda s: (np.False_, change(s[1])), (flag, value))[1]
+    return while_loop(
+        lambda s: s[0], lambda s: (constant(False, bool), change(s[1])), (flag, value)
+    )[1]
 
 
 def repeat(unfinished: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:

@@ -1,11 +1,13 @@
 """A metric between two sets of points."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from .._core.functions import Function
@@ -14,7 +16,11 @@ from .._core.labels import row_axes
 from .._core.logdomain import finite_or, log_kernel, log_matmul, map_blocks, scale_cost
 from .._core.status import Condition, finite
 from .base import AbstractCost, Scalar, Shape, sample_spread, sample_stride
+from .euclidean import squared_diameter
 from .points import METRICS, Points, as_metric, as_points, pairwise
+
+# A block of about this many entries stays in the cache.
+_BLOCK_ENTRIES = 2**20
 
 
 class PointCloud(AbstractCost):
@@ -28,7 +34,8 @@ class PointCloud(AbstractCost):
         scale: A factor on the metric.
         cutoff: Pairs whose metric, before scaling, exceeds this are forbidden.
         block_size: If given, products compute this many rows at a time and no `n x m` array
-            exists, in derivatives neither. This saves memory and costs time.
+            exists, in derivatives neither. This saves memory and costs time. A cloud whose matrix
+            would exceed `solve`'s `memory_limit` is taken in blocks by itself.
 
     ```python
     import jaxmot as jm
@@ -74,25 +81,39 @@ class PointCloud(AbstractCost):
     def shapes(self) -> tuple[Shape, ...]:
         return (self.x.shape[-2],), (self.y.shape[-2],)
 
-    def _between(self, x: Points, y: Points) -> Array:
-        values = pairwise(self._name if self._function is None else self._function, x, y)
+    def _between(self, x: Points, y: Points, epsilon: Scalar | None = None) -> Array:
+        """With `epsilon`, an error may change the plan by a fraction of the usual `tol`."""
+        slack = 0.0
+        if epsilon is not None and self.cutoff is None:
+            share = 3e-5 if x.dtype == np.float32 else 1e-11
+            slack = lax.stop_gradient(share * epsilon / jnp.abs(self.scale).astype(epsilon.dtype))
+        values = pairwise(self._name if self._function is None else self._function, x, y, slack)
         if self.cutoff is not None:
             values = jnp.where(values > self.cutoff, jnp.inf, values)
         return scale_cost(values, self.scale)
 
-    def _from(self, points: Points, transpose: bool) -> Array:
+    def _from(self, points: Points, transpose: bool, epsilon: Scalar | None = None) -> Array:
         """The costs from some points of one node to all points of the other."""
-        return self._between(self.x, points).T if transpose else self._between(points, self.y)
+        if transpose and self._function is not None:
+            return self._between(self.x, points, epsilon).T
+        return self._between(points, self.x if transpose else self.y, epsilon)
 
     def matrix(self, epsilon: Scalar) -> Array:
-        return self._between(self.x, self.y)
+        return self._between(self.x, self.y, jnp.asarray(epsilon))
 
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
         def block(points: Points) -> Array:
-            return log_matmul(values, log_kernel(self._from(points, transpose), epsilon)).T
+            return log_matmul(values, log_kernel(self._from(points, transpose, epsilon), epsilon)).T
 
         points = self.y if transpose else self.x
         return map_blocks(block, points, self.block_size or points.shape[0]).T
+
+    def _in_blocks(self, limit: int) -> "PointCloud":
+        """The same cost, with no array of more than `limit` entries if a row allows it."""
+        longest, cost = max(self._sizes), copy.copy(self)
+        rows = min(max(_BLOCK_ENTRIES // longest, 32), max(limit // longest, 1))
+        object.__setattr__(cost, "block_size", rows)
+        return cost
 
     @property
     def _is_plain(self) -> bool:
@@ -109,9 +130,15 @@ class PointCloud(AbstractCost):
 
     def cost_spread(self, epsilon: Scalar) -> Scalar:
         x, y = (points[:: sample_stride(len(points))] for points in (self.x, self.y))
-        return sample_spread(self._between(x, y))
+        return sample_spread(self._between(x, y, jnp.full_like(epsilon, jnp.inf)))
 
     def _ceiling(self, epsilon: Scalar) -> Scalar:
+        if self._function is None:
+            squares = squared_diameter(self.x, self.y)
+            top = {"sqeuclidean": squares, "euclidean": jnp.sqrt(squares), "cosine": 2}[self._name]
+            top = top if self.cutoff is None else jnp.minimum(top, jnp.maximum(self.cutoff, 0))
+            return jnp.maximum(self.scale, 0) * top
+
         def largest(points: Points) -> Array:
             return finite_or(self._from(points, False), -jnp.inf).max(1)
 
@@ -122,4 +149,4 @@ class PointCloud(AbstractCost):
 
     def _log_slices(self, states: tuple[Array, ...], axis: int, epsilon: Scalar) -> Array:
         points = (self.y if axis == 0 else self.x)[states[0]]
-        return log_kernel(self._from(points, axis == 0), epsilon)
+        return log_kernel(self._from(points, axis == 0, epsilon), epsilon)

@@ -5,14 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
 
-from .._core.arrays import common_dtype, dot, through_host
+from .._core.arrays import any_member, common_dtype, dot, through_host
 from .._core.functions import Function
 from .._core.inputs import warn_of_rounding, with_same_columns
+from .._core.loop import cond
 
 Points = Float[Array, "count dimension"]
+Matrix = Float[Array, "n m"]
 METRICS = ("sqeuclidean", "euclidean", "cosine")
+
+# Up to this dimension, differences are as fast as a matrix product.
+_LOW = 8
+# A product loses more digits than differences where a square is below this share of the norms.
+_CLOSE = 1 / 16
 
 
 def as_points(x: Any, y: Any, owner: str) -> tuple[Points, Points]:
@@ -49,15 +58,36 @@ def as_metric(metric: Callable[[Array, Array], Array], x: Points, y: Points) -> 
     return function
 
 
-def squared_distances(x: Points, y: Points) -> Float[Array, "n m"]:
-    # Differences, and not |x|^2 + |y|^2 - 2 x.y, which cancels for points that lie close together.
-    if x.shape[1] > 8:
-        difference = jax.checkpoint(lambda x, y: jnp.sum((x[:, None] - y[None]) ** 2, 2))
-        return difference(x, y)
-    total = (x[:, None, 0] - y[None, :, 0]) ** 2
-    for k in range(1, x.shape[1]):
-        total += (x[:, None, k] - y[None, :, k]) ** 2
-    return total
+def squared_distances(x: Points, y: Points, slack: ArrayLike = 0.0) -> Matrix:
+    """Each as accurate as a sum of squared differences, or else to within `slack`."""
+    if x.shape[1] <= _LOW:
+        total = (x[:, None, 0] - y[None, :, 0]) ** 2
+        for k in range(1, x.shape[1]):
+            total += (x[:, None, k] - y[None, :, k]) ** 2
+        return total
+
+    centre = lax.stop_gradient(x.mean(0, keepdims=True) + y.mean(0, keepdims=True)) / 2
+    first, second = x - centre, y - centre
+    rows, columns = (first * first).sum(1), (second * second).sum(1)
+    rounding = 2 * float(np.finfo(rows.dtype).eps)
+
+    def by_product() -> Matrix:
+        return jnp.maximum(rows[:, None] + columns[None] - dot(2 * first, second.T), 0)
+
+    def mended() -> Matrix:
+        """A point's nearest neighbour is often itself. More close pairs take differences."""
+        squares, norms = by_product(), rows[:, None] + columns[None]
+        nearest = squares.argmin(1)
+        is_nearest = jnp.arange(len(y), dtype=nearest.dtype)[None] == nearest[:, None]
+        is_doubtful = (squares < _CLOSE * norms) & (rounding * norms > slack) & ~is_nearest
+        return cond(
+            any_member(is_doubtful),
+            lambda: jax.checkpoint(lambda x, y: jnp.sum((x[:, None] - y[None]) ** 2, 2))(x, y),
+            lambda: jnp.where(is_nearest, ((x - y[nearest]) ** 2).sum(1)[:, None], squares),
+        )
+
+    worst = lax.stop_gradient(rounding * (rows.max() + columns.max()))
+    return cond(any_member(worst > slack), mended, by_product)
 
 
 def _root(squares: Array) -> Array:
@@ -70,10 +100,13 @@ def _directions(points: Points) -> Points:
     return points / jnp.sqrt(jnp.where(squares == 0, 1, squares))
 
 
-def pairwise(metric: str | Function, x: Points, y: Points) -> Float[Array, "n m"]:
+def pairwise(metric: str | Function, x: Points, y: Points, slack: ArrayLike = 0.0) -> Matrix:
+    """`slack` is an absolute error that does no harm."""
     if isinstance(metric, Function):
         return jax.vmap(lambda a: jax.vmap(lambda b: metric(a, b))(y))(x).astype(x.dtype)
     if metric == "cosine":
         return 1 - dot(_directions(x), _directions(y).T)
-    squares = squared_distances(x, y)
-    return _root(squares) if metric == "euclidean" else squares
+    # The root magnifies the error of a small square, and its derivative even more.
+    return (
+        _root(squared_distances(x, y)) if metric == "euclidean" else squared_distances(x, y, slack)
+    )

@@ -1,8 +1,7 @@
 """Programs: static lists of instructions over numbered registers, each a flat array."""
 
 import dataclasses
-from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 Axes = tuple[int, ...]
 
@@ -60,7 +59,7 @@ class Draw:
 
 
 class Instruction(NamedTuple):
-    kind: Hashable
+    kind: Any  # one of the three above
     operands: tuple[tuple[int, ...], ...]  # each is the sum of these registers
     output: int
     row: int = 0  # within the group of costs or penalties

@@ -2,8 +2,10 @@
 
 import dataclasses
 import enum
+import functools
+import operator
 from collections.abc import Callable, Iterable, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -35,7 +37,7 @@ class Choice:
     """The tiers to compile, and the one to run if there are several."""
 
     tiers: tuple[Tier, ...]
-    tier: Int[Array, ""] | None = None
+    tier: Any = 0
 
 
 def pays(costs: Group[AbstractCost], terms: int) -> bool:
@@ -72,7 +74,7 @@ class Kernels(eqx.Module):
         passed = [
             any_member(choice.tier > int(tier)).astype(np.int32) for tier in choice.tiers[:-1]
         ]
-        return Kernels(found, sum(passed[1:], passed[0]), choice.tiers)
+        return Kernels(found, functools.reduce(operator.add, passed), choice.tiers)
 
     def _at(self, costs: Costs, tier: Tier) -> "Kernels":
         kept = {

@@ -119,7 +119,7 @@ def mean_field_game(
         {scope if len(scope) > 1 else scope[0]: x for scope, x in terms.items()}
         for terms in (costs, penalties)
     )
-    known = (
+    known: dict[Any, Any] = (
         dict.fromkeys(range(times), states.axes["state"]) if states.axes and len(shape) == 1 else {}
     )
     if species and (axes := axes_of(first)) and len(axes) == 2:

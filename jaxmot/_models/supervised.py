@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import dot, frozen, on_host
+from .._core.arrays import constant, dot, frozen, on_host
 from .._core.compiled import compiled
 from .._core.inputs import as_array, as_scalar
 from .._core.logdomain import finite_or, safe_log
@@ -121,7 +121,7 @@ def _search(problem: Problem, solver: AbstractSolver, request: Request) -> Solut
         return has_status(status, Status.CONVERGED) & ~proven & (last.number < _ROUNDS)
 
     blank = first.start._replace(status=np.int32(Status.CONVERGED))
-    start = _Round(_least_gamma(packed) / 4, blank, np.False_, np.int32(0))  # pyright: ignore[reportArgumentType]
+    start = _Round(_least_gamma(packed) / 4, blank, constant(False, bool), constant(0, np.int32))
     last = repeat(unfinished, attempt, start)
     job = solver._job(_priced(problem, as_array(last.gamma)), request)
     solution = job.solution(last.state) if request.unrolled_steps is None else job.solve()

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .._core.arrays import constant
 from .._core.cg import checked
 from .._core.gmres import gmres
 from .._core.implicit import partial_jvp
@@ -28,11 +29,11 @@ from .sweep import norm_weights, sweep, swept
 
 
 class NormProductSystem(AbstractSystem):
+    instance: Instance
     beliefs: Beliefs
 
-    @property
-    def instance(self) -> Instance:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.beliefs.instance
+    def __init__(self, beliefs: Beliefs):
+        self.instance, self.beliefs = beliefs.instance, beliefs
 
     def start(self) -> Flat:
         return jnp.zeros(self.beliefs.size, self.epsilon.dtype)
@@ -82,7 +83,7 @@ class NormProductSystem(AbstractSystem):
         dual, scalings = Dual(self.instance), self.scalings(z)
 
         def checked(side: int, low: Any) -> tuple[Check, list[Array]]:
-            messages = dual.messages(scalings, np.True_, side)  # pyright: ignore[reportArgumentType]
+            messages = dual.messages(scalings, constant(True, bool), side)
             return dual.check(scalings, messages, low, traits, options)
 
         if not dual.brackets(Tier.EXACT):

@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core.arrays import dot
+from .._core.arrays import constant, dot
 from .._core.implicit import stationary
 from .._core.logdomain import finite_or, logsumexp, peak
 from .._core.options import Options
@@ -202,10 +202,12 @@ class Pairwise(AbstractLinearisable):
                 rows = jnp.stack([scalings[places[n][0]][places[n][1]] for n in nodes])
             return rows - peak(rows, 1)
 
-        guides = {group: nodes and guide(nodes) for group, nodes in self._with_kernels.items()}
+        guides = {
+            group: guide(nodes) if nodes else None for group, nodes in self._with_kernels.items()
+        }
         return self._with(
             epsilon=epsilon, kernels=Kernels.of(self.field.costs, guides, epsilon, choice)
-        )  # pyright: ignore[reportArgumentType]
+        )
 
     def _passes(self, z: Flat) -> tuple[Array, list[Stacked], Mirrors]:
         """The barycenter, and the cavities of the measures and of the mirrors, which ask for 0."""
@@ -266,8 +268,10 @@ class Pairwise(AbstractLinearisable):
     def _growth(self, z: Flat, inward: Sequence[Stacked], reflected: Mirrors) -> Growth:
         _, group, row = next(x for x in self.field.graph.costs if x.scope[1] == self._mirrors[0])
         own = (
-            self.field.costs[group].row(row)._log_slices((np.zeros(1, np.int32),), 1, self.epsilon)
-        )  # pyright: ignore[reportArgumentType]
+            self.field.costs[group]
+            .row(row)
+            ._log_slices((constant([0], np.int32),), 1, self.epsilon)
+        )
         pull, shares = self.log_barycenter(jnp.zeros_like(z), inward), self._mirror_weights()
         return Growth.of(pull, reflected, shares / self.weights.sum(), finite_or(own.max()))
 

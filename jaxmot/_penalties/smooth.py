@@ -271,7 +271,8 @@ class Convex(AbstractPenalty):
             is_entrywise = _is_entrywise(function)
         message = (
             "an entry of the function's result depends on other entries of the marginal, but "
-            "Convex acts entry by entry. Write the function so, or subclass AbstractPenalty."
+            "Convex acts entry by entry. For a function of the whole marginal, use Moments or "
+            "Functional."
         )
         return [*conditions, (is_entrywise, message)]
 

@@ -61,7 +61,8 @@ def aligned_terms(
         if identity not in done:
             source = f"The {kind} on {key!r}"
             arrays = {
-                j: order.arranged(*x[:3], source, is_mass=x.is_mass) for j, x in leaves.items()
+                j: order.arranged(x.array, x.axes, x.nodes, source, is_mass=x.is_mass)
+                for j, x in leaves.items()
             }
             done[identity] = _rebuilt(part, arrays)
         return done[identity]

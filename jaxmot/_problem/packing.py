@@ -24,6 +24,7 @@ from .._core.compiled import is_spread
 from .._core.functions import has_functions, lifted
 from .._costs.base import AbstractCost, Scalar, Shape
 from .._costs.dense import Dense
+from .._costs.point_cloud import PointCloud
 from .._graph.graph import Graph, Member
 from .._graph.junction_tree import Scope
 from .._graph.programs import programs
@@ -83,7 +84,7 @@ def pack(
     """
     layout, dtype = problem._layout, common_dtype(problem) if dtype is None else dtype
     limit, device = int(memory_limit) // dtype.itemsize, device_of(problem)
-    costs = _cost_parts(problem)
+    costs = _cost_parts(problem, limit)
     penalties = _with_outlines((entry.scope, source) for entry, source in block_entries(problem))
     rigid = frozenset(rigid).union(*(x.scope for x in (*costs, *penalties) if x.outline.is_rigid))
     shapes = padding.padded_shapes(
@@ -112,7 +113,7 @@ def pack(
     )
     for scope, _, (cost, *_) in (parts[0] for parts in cost_groups.parts):
         if type(cost) is not Dense and cost._stored_entries > limit:
-            remedy = "Give PointCloud a block_size, use a fast cost such as FastGauss"
+            remedy = "Use a cost that needs no matrix, such as PointCloud or FastGauss"
             raise graph.refuse(scope, "A cost", remedy)
     if junction_tree:
         programs(graph)
@@ -133,7 +134,8 @@ def pack(
         return on_device(x, device) if is_worth else x
 
     targets = [store.bounds()[0] for store in problem._penalties if store.is_fixed]
-    return Packed(*jax.tree.map(placed, arrays), graph, total_slack([*targets, dtype]))
+    costs, penalties, epsilon = jax.tree.map(placed, arrays)
+    return Packed(costs, penalties, epsilon, graph, total_slack([*targets, dtype]))
 
 
 def block_entries(problem: Problem) -> list[tuple[Entry, Source]]:
@@ -208,12 +210,14 @@ def _with_outlines(sources: Iterable[tuple[Scope, Source]]) -> list[_Part]:
     return parts
 
 
-def _cost_parts(problem: Problem) -> list[_Part]:
+def _cost_parts(problem: Problem, limit: int) -> list[_Part]:
     layout, objects, sources = problem._layout, {}, []
     for _, scope, store, row in layout.costs:
         sizes = tuple(math.prod(layout.shapes[node]) for node in scope)
         if (store, sizes) not in objects:
-            objects[store, sizes] = _as_object(problem._costs[store], row, sizes)
+            cost = _as_object(problem._costs[store], row, sizes)
+            is_too_large = type(cost) is PointCloud and cost._stored_entries > limit
+            objects[store, sizes] = cost._in_blocks(limit) if is_too_large else cost  # pyright: ignore[reportAttributeAccessIssue]
         sources.append((scope, (objects[store, sizes], row)))
     return _with_outlines(sources)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import dot, join_vectors, select, take
+from .._core.arrays import constant, dot, join_vectors, select, take
 from .._core.fused import reduced, together
 from .._core.logdomain import summed
 from .._core.loop import while_loop
@@ -35,7 +35,7 @@ class Best(NamedTuple):
 
     @staticmethod
     def unknown(dtype: np.dtype) -> "Best":
-        return Best(*[np.array(np.nan, dtype)] * 4)  # pyright: ignore[reportArgumentType]
+        return Best(*[constant(np.nan, dtype)] * 4)
 
     def yields_to(self, sweep: Sweep, norm: Scalar) -> Bool[Array, ""]:
         """Whether a trial is kept. Where rounding hides the gain in merit, the residual decides."""
@@ -96,9 +96,8 @@ class Anderson(AbstractMethod):
         # A long memory pays while it is cheap beside a sweep.
         size = 20 if residual.size <= _LONG else 10 if residual.size <= 2**20 else 6
         history, gram = (jnp.zeros((size, n), residual.dtype) for n in (residual.size, size + 1))
-        notes = Notes(
-            np.True_, np.True_, np.ones((), residual.dtype), Best.unknown(z.dtype), np.int32(0)
-        )  # pyright: ignore[reportArgumentType]
+        yes, one = constant(True, bool), constant(1, residual.dtype)
+        notes = Notes(yes, yes, one, Best.unknown(z.dtype), constant(0, np.int32))
         return Memory(z, jnp.zeros_like(residual), history, history, gram, notes)
 
     def trial(self, z: Flat, memory: Memory) -> Flat:
@@ -151,7 +150,7 @@ def _fit(gram: Array) -> Array:
     size, ridge = len(gram), 1e-10 if gram.dtype == np.float64 else 1e-5
     rows, columns = np.indices((size, size + 1), np.int32)
     # Elimination does not mind the rows' scales, so only the ridge has to follow them.
-    table = jnp.where(rows == columns, gram * (1 + ridge), gram)
+    gram = jnp.where(rows == columns, gram * (1 + ridge), gram)
 
     def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, k = carry
@@ -162,4 +161,6 @@ def _fit(gram: Array) -> Array:
         row = jnp.where(pivot > 0, row / pivot, 0)
         return jnp.where(rows == k, row, table - column * row), k + 1
 
-    return while_loop(lambda carry: carry[1] < size, eliminate, (table, np.int32(0)))[0][:, -1]
+    return while_loop(lambda carry: carry[1] < size, eliminate, (gram, constant(0, np.int32)))[0][
+        :, -1
+    ]

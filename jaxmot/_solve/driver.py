@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._core.arrays import any_member, select
+from .._core.arrays import any_member, constant, select
 from .._core.fused import together
 from .._core.loop import changed_if, cond, scan, while_loop
 from .._core.options import Options, default_tol
@@ -40,7 +40,7 @@ _SLOW = 40
 # epsilon. A stage ends at a coarse error or after two chunks, and then epsilon shrinks.
 _EASY, _PAYS, _COARSE, _SHRINK = 0.05, 8, 1e-3, 0.25
 # What a turn does: nothing, a step, or a check from the kernels' lower and then upper bound.
-_IDLE, _STEP, _LOW, _HIGH = map(np.int32, range(4))
+_IDLE, _STEP, _LOW, _HIGH = (constant(k, np.int32) for k in range(4))
 # The status of a run that stopped for code that it was not compiled with.
 PAUSED = -2
 
@@ -65,9 +65,8 @@ def state_at(z: Any, epsilon: Any = np.inf, status: Any = Status.CONVERGED) -> S
     """A start from `z`. Without an epsilon, or with a void status, the start is cold."""
     epsilon = epsilon.astype(z.dtype) if hasattr(epsilon, "astype") else np.array(epsilon, z.dtype)
     status = status if hasattr(status, "dtype") else np.int32(status)
-    return State(
-        z, epsilon, status, *(np.zeros((), t) for t in (z.dtype, np.int32, np.int32, np.int32))
-    )  # pyright: ignore[reportArgumentType]
+    zero = constant(0, np.int32)
+    return State(z, epsilon, status, constant(0, z.dtype), zero, zero, zero)
 
 
 class Reach(NamedTuple):
@@ -164,7 +163,9 @@ def run(
         def turn(carry: _Carry) -> _Carry:
             z, memory, checked, control, (steps, checks, side, _) = carry
             point = lax.select(steps, method.trial(z, memory), z)
-            messages = prepared.messages(point, np.True_ if method.freezes else checks, side)
+            messages = prepared.messages(
+                point, constant(True, bool) if method.freezes else checks, side
+            )
 
             pace = Pace(control.goal, budget, control.sweeps >= _SLOW, options)
             x = Iterate(z, control.estimate, control.steps, memory)
@@ -198,7 +199,7 @@ def run(
         z = lax.select(moves, system.rescaled(z, ratio), z)
         choice = Choice(tiers, jnp.where(is_running, control.tier, 0))
         prepared = system.prepared(control.epsilon, z, guided, choice)
-        blank = Check(*(np.zeros((), bool if k == "infeasible" else dtype) for k in Check._fields))  # pyright: ignore[reportArgumentType]
+        blank = Check(*(constant(0, bool if k == "infeasible" else dtype) for k in Check._fields))
         start = _Carry(z, method.init(prepared, z), (blank, prepared.held()), control, first)
         # A member of a batch that is idle changes nothing, so the loop need not set it aside.
         ended = while_loop(lambda carry: any_member(carry.turn.is_due), turn, start)
@@ -217,7 +218,7 @@ def first_tier(system: AbstractSystem, traits: Traits) -> Count:
     """Linear messages are tried if a product of three typical kernels cannot underflow."""
     tiers, costs = system.tiers, system.field.graph.costs
     if tiers[0] != Tier.LINEAR:
-        return np.int32(tiers[0])  # pyright: ignore[reportReturnType]
+        return constant(tiers[0], np.int32)
     reach = 3 * traits.ceiling / (len(costs) * system.epsilon)
     return jnp.where(reach < -np.log(np.finfo(reach.dtype).tiny), *map(np.int32, tiers[:2]))
 
@@ -243,7 +244,7 @@ def _begin(
         epsilon = jnp.where(
             (easy > _PAYS * final) & (easy < jnp.inf) & (max_steps >= 20), easy, final
         )
-    infinity, steps = np.array(np.inf, final.dtype), jnp.where(resumes, state.steps, 0)
+    infinity, steps = constant(np.inf, final.dtype), jnp.where(resumes, state.steps, 0)
     return z, _Control(
         status=traits.status,
         error=jnp.full_like(final, jnp.nan),
@@ -251,15 +252,15 @@ def _begin(
         tier=jnp.where(resumes, state.tier, tier),
         found=found,
         epsilon=jnp.where(resumes, found, epsilon),
-        phase=_IDLE,  # pyright: ignore[reportArgumentType]
-        absorbed=np.False_,  # pyright: ignore[reportArgumentType]
+        phase=_IDLE,
+        absorbed=constant(False, bool),
         # A warm start is checked before any step, since it may already be the solution.
         chunk=jnp.where(is_warm & ~resumes, 0, np.int32(_FIRST_CHUNK)),
         limit=steps,
         sweeps=jnp.where(resumes, state.sweeps, 0),
-        estimate=infinity,  # pyright: ignore[reportArgumentType]
-        goal=infinity,  # pyright: ignore[reportArgumentType]
-        best=infinity,  # pyright: ignore[reportArgumentType]
+        estimate=infinity,
+        goal=infinity,
+        best=infinity,
         best_step=steps,
     )
 
@@ -322,10 +323,14 @@ def _judged(
 
 def _onward(control: _Control, final: Scalar, is_spent: Any) -> _Control:
     """The control for the next smaller epsilon."""
-    smaller, infinity = control.epsilon * _SHRINK, np.array(np.inf, final.dtype)
-    fresh = {"absorbed": np.False_, "chunk": np.int32(_FIRST_CHUNK), "sweeps": np.int32(0)}
+    smaller, infinity = control.epsilon * _SHRINK, constant(np.inf, final.dtype)
+    fresh = {
+        "absorbed": constant(False, bool),
+        "chunk": np.int32(_FIRST_CHUNK),
+        "sweeps": np.int32(0),
+    }
     epsilon = jnp.where(is_spent | (smaller < 1.5 * final), final, smaller)
-    return control._replace(epsilon=epsilon, goal=infinity, best=infinity, **fresh)  # pyright: ignore[reportArgumentType]
+    return control._replace(epsilon=epsilon, goal=infinity, best=infinity, **fresh)
 
 
 def unroll(system: AbstractSystem, steps: int, options: Options, state: State) -> State:

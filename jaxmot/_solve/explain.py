@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from .._core.arrays import constant
 from .._core.status import Status
 from .._graph.junction_tree import Scope
 from .._penalties.base import AbstractPenalty
@@ -102,10 +103,8 @@ def _asked(x: _Scope, mass: np.ndarray, potential: Any, epsilon: float) -> np.nd
     cavity = np.log(mass) - np.asarray(potential, float) / epsilon
     dtype = potential.dtype
     with jax.numpy_dtype_promotion("standard"):
-        start = np.where(np.isfinite(cavity), cavity, 0).astype(dtype)
-        wanted = np.exp(
-            np.asarray(x.penalties[0].log_prox(start, np.asarray(epsilon, dtype)), float)
-        )  # pyright: ignore[reportArgumentType]
+        start = constant(np.where(np.isfinite(cavity), cavity, 0), dtype)
+        wanted = np.exp(np.asarray(x.penalties[0].log_prox(start, constant(epsilon, dtype)), float))
     return np.where(np.isfinite(cavity), wanted, np.clip(mass, x.lower, x.upper))
 
 

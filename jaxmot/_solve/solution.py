@@ -63,8 +63,9 @@ class AbstractReader(abc.ABC):
 class Solution(eqx.Module):
     """An optimal plan, held as its potentials. Results are computed when they are asked for.
 
-    All results are differentiable, and NaN if the status is `INVALID_INPUT` or `INFEASIBLE`. A
-    batch that `jax.vmap` returned gives results with its leading axes.
+    All results but `error` and `duality_gap` are differentiable. They are NaN if the status is
+    `INVALID_INPUT` or `INFEASIBLE`. A batch that `jax.vmap` returned gives results with its
+    leading axes.
 
     Attributes:
         problem: What was solved.

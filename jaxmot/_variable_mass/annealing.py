@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import any_member, dot, select
+from .._core.arrays import any_member, constant, dot, select
 from .._core.fused import reduced, together
 from .._core.loop import cond, iterate, while_loop
 from .._core.options import Options, default_tol
@@ -103,7 +103,9 @@ def _scales(problem: Saddle) -> _Scales:
     second = jnp.where(costs > first, costs, jnp.inf).min(1)
     gap = jnp.sort(second)[jnp.isfinite(second).sum() // 2] - least
     spread = jnp.where(problem.allowed, problem.cost - least, 0).sum() / problem.pairs
-    penalty = sum(jnp.where(x > 0, 0.5 / x, 0) for x in _by_side(problem, problem.compliance))
+    penalty = jnp.add(
+        *(jnp.where(x > 0, 0.5 / x, 0) for x in _by_side(problem, problem.compliance))
+    )
     spread = jnp.where(spread + penalty > 0, spread + 2 * penalty, 1)
     largest = jnp.where(problem.allowed, problem.cost, -jnp.inf).max()
     return _Scales(least, largest, spread, jnp.where(jnp.isfinite(gap), gap, spread), penalty)
@@ -339,7 +341,7 @@ def anneal(
 def _is_infeasible(problem: Saddle, scales: _Scales, state: _State) -> Bool[Array, ""]:
     """Whether the potentials prove that every plan would cost more than the dearest pair."""
     if not problem.is_balanced:
-        return np.False_  # pyright: ignore[reportReturnType]
+        return constant(False, bool)
     terms = problem.targets * state.potentials[0]
     gain, size = reduced([terms, jnp.abs(terms)])
     bound = jnp.where(problem.allowed, state.slack, jnp.inf).min().clip(max=0) - gain

@@ -31,6 +31,7 @@ from .._core.status import (
 )
 from .._costs.base import AbstractCost
 from .._costs.dense import as_cost
+from .._costs.point_cloud import PointCloud
 from .._penalties.closed_form import Fixed
 from .._problem.alignment import aligned_terms
 from .annealing import Annealed, Start, anneal, slack_of
@@ -96,7 +97,9 @@ class Inputs(eqx.Module):
         return conditions if self.beta is None else [*conditions, positive(self.beta, "beta")]
 
     def matrix(self) -> Array:
-        return self.cost.matrix(jnp.ones((), self.rho[0].dtype))
+        # There is no epsilon here to excuse a distance's rounding.
+        epsilon = 0 if type(self.cost) is PointCloud else 1
+        return self.cost.matrix(jnp.full((), epsilon, self.rho[0].dtype))
 
     def totals(self) -> list[Any]:
         pairs = zip(self.rho, self.cost._sizes, strict=True)

@@ -85,6 +85,6 @@ def test_convex_refuses_a_function_that_couples_entries():
         moment = jm.Convex(lambda m: 5 * (x @ m - mean) ** 2 * jnp.ones(3) / 3)
         return jm.transport(A, moment, SQUARES, epsilon=0.05)
 
-    with pytest.raises(ValueError, match="entry by entry"):
+    with pytest.raises(ValueError, match=r"entry by entry.*Moments or Functional"):
         solve(0.6)
     assert jax.jit(solve)(0.6).status == jm.Status.INVALID_INPUT

@@ -115,9 +115,9 @@ def test_what_does_not_fit_is_refused_and_the_limit_can_be_raised():
     pairs = {(i, j): cost for i in range(8) for j in range(i)}
     with pytest.raises(ValueError, match=r"too wide.*clique \(.*NormProduct.*memory_limit"):
         jm.solve(jm.Problem(pairs, {}, 1.0))
-    x = np.zeros(10**5)
-    with pytest.raises(ValueError, match="block_size"):
-        jm.transport(x, x, jm.PointCloud(x, x), epsilon=1.0)
+    with pytest.raises(ValueError, match="needs no matrix"):
+        step = jm.step_cost([0.0, 1.0, 2.0], 0.5, drift=[[1.0]])
+        jm.transport(A, B, step, epsilon=1.0, memory_limit=64)
     solution = jm.transport(A, B, COST, epsilon=1.0, memory_limit=64)
     with pytest.raises(ValueError, match=r"This marginal.*clique \(0, 1\).*apply"):
         solution.marginal(0, 1)

@@ -17,7 +17,7 @@ from ..._core.labels import row_axes
 from ..._core.logdomain import finite_or, log_kernel
 from ..._core.status import Condition, require
 from ..base import AbstractCost, Scalar, Shape
-from ..euclidean import STORED_ENTRIES, as_low_dimensional, as_setting, box, squared_diameter
+from ..euclidean import STORED_ENTRIES, as_low_dimensional, as_setting, box
 from ..kernel import AbstractKernel, AbstractLogKernel
 from ..point_cloud import PointCloud
 from ..points import Points
@@ -223,12 +223,8 @@ class NFFT(AbstractCost):
         return jnp.where(error < 0.1, error, jnp.inf)
 
     def _ceiling(self, epsilon: Scalar) -> Scalar:
-        cloud = self._cloud
-        if cloud._function is not None:
-            return super()._ceiling(epsilon)
-        squares = squared_diameter(cloud.x, cloud.y)
-        largest = jnp.sqrt(squares) if cloud._name == "euclidean" else squares
-        return jnp.maximum(cloud.scale, 0) * largest
+        is_bounded = self._cloud._function is None
+        return self._cloud._ceiling(epsilon) if is_bounded else super()._ceiling(epsilon)
 
     def _scaled(self, factor: Scalar) -> "NFFT":
         return self._on(self._cloud._scaled(factor))

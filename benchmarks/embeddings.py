@@ -1,0 +1,66 @@
+"""Points in many dimensions, as a loss inside a model has them."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import numpy as np
+from ott.geometry.pointcloud import PointCloud
+from ott.solvers.linear import solve
+
+import jaxmot as jm
+
+from .harness import TOLERANCES, Row, measure, workload
+from .peers import compiled, fastest, marginal_error
+
+TOL = TOLERANCES["float32"]
+
+
+def batches(count: int, dimension: int) -> tuple[np.ndarray, ...]:
+    """Two batches around ten common centres, and a twentieth of their mean squared distance."""
+    rng = np.random.default_rng(0)
+    centres = rng.normal(size=(10, dimension))
+    x, y = centres[rng.integers(10, size=(2, count))] + rng.normal(size=(2, count, dimension))
+    mean = (x**2).sum(1).mean() + (y**2).sum(1).mean() - 2 * x.mean(0) @ y.mean(0)
+    return tuple(np.asarray(z, np.float32) for z in (x, y, 0.05 * mean))
+
+
+def ours(x, y, epsilon):
+    return jm.transport(1 / len(x), 1 / len(y), jm.PointCloud(x, y), epsilon=epsilon)
+
+
+def theirs(is_log, x, y, epsilon):
+    return solve(PointCloud(x, y, epsilon=epsilon), threshold=TOL, lse_mode=is_log)
+
+
+@workload(20)
+def embeddings() -> Iterator[Row]:
+    modes = {"ott-jax": False, "ott-jax, log-domain": True}
+    arguments = batches(512, 512)
+    gradient = jax.jit(jax.grad(lambda *x: ours(*x).objective))
+    timing = measure(partial(gradient, *jax.device_put(arguments)))
+    settings = {
+        name: compiled(jax.grad(lambda *x, mode=mode: theirs(mode, *x).reg_ot_cost), *arguments)
+        for name, mode in modes.items()
+    }
+
+    def agrees(found):
+        return np.abs(found - timing.result).sum() <= 1e-3 * np.abs(timing.result).sum()
+
+    yield Row(
+        "Gradient for 512 points in 512 dimensions, float32", timing, *fastest(settings, agrees), 2
+    )
+
+    arguments, mass = batches(1024, 3072), np.full(1024, 1 / 1024)
+
+    def accurate(plan):
+        return marginal_error(plan, mass, mass) <= TOL
+
+    plan = jax.jit(lambda *x: ours(*x).marginal(0, 1))
+    timing = measure(partial(plan, *jax.device_put(arguments)))
+    settings = {
+        name: compiled(lambda *x, mode=mode: theirs(mode, *x).matrix, *arguments)
+        for name, mode in modes.items()
+    }
+    label = "Plan for 1,024 points in 3,072 dimensions, float32"
+    yield Row(label, timing, *fastest(settings, accurate), 2, holds=accurate(timing.result))
