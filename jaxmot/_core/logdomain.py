@@ -107,38 +107,99 @@ def map_blocks(fn: Callable[[Array], Array], rows: Array, block: int) -> Array:
 
 
 def log_matmul(
-    values: Float[Array, "batch m"], kernel: Float[Array, "n m"]
+    values: Float[Array, "batch m"], kernel: Float[Array, "n m"], *, is_smooth: bool = False
 ) -> Float[Array, "batch n"]:
     """`log(exp(values) @ exp(kernel).T)`, with every entry accurate to rounding.
 
-    A shifted matrix product serves unless one of its sums comes close to underflow.
+    A shifted matrix product serves unless one of its sums comes close to underflow. A kernel that
+    `is_smooth` is finite and changes little from one column to the next, which allows tiles.
     """
-
-    def term_by_term(rows: Array) -> Array:
-        return logsumexp(rows[:, None, :] + kernel[None], 2)
-
     batch = values.shape[0]
     if batch == 1:
         return logsumexp(values + kernel, 1)[None]
     if batch * kernel.size <= 2**14:
-        return term_by_term(values)
+        return _term_by_term(values, kernel)
 
     columns = peak(kernel, 0)
     rows = peak(kernel - columns, 1)
     shift = peak(values + columns, 1)
     sums = dot(jnp.exp(values + columns - shift), jnp.exp(kernel - columns - rows).T)
-    info = jnp.finfo(sums.dtype)
-    small = sums < values.shape[1] * float(info.tiny / info.eps)
+    small = _is_small(sums, values.shape[1])
 
     def lost_terms() -> Array:
+        if is_smooth:
+            return any_member(small & (values > -jnp.inf).any(1, keepdims=True))
         support = [(x > -jnp.inf).astype(jnp.float32) for x in (values, kernel)]
         return any_member(small & (support[0] @ support[1].T > 0))
 
+    def accurately() -> Array:
+        if is_smooth and values.shape[1] >= 2 * _tile(values.dtype):
+            return _in_tiles(values, kernel)
+        rows = max(1, _BLOCK_ENTRIES // kernel.size)
+        return map_blocks(lambda x: _term_by_term(x, kernel), values, rows)
+
     return cond(
         cond(any_member(small), lost_terms, lambda: jnp.array(False)),
-        lambda: map_blocks(term_by_term, values, max(1, _BLOCK_ENTRIES // kernel.size)),
+        accurately,
         lambda: safe_log(sums) + shift + rows.T,
     )
+
+
+def _term_by_term(values: Array, kernel: Array) -> Array:
+    return logsumexp(values[:, None, :] + kernel[None], 2)
+
+
+def _is_small(sums: Array, terms: int) -> Array:
+    """Whether underflow may have changed a sum of numbers in [0, 1] by more than rounding."""
+    info = jnp.finfo(sums.dtype)
+    return sums < terms * float(info.tiny / info.eps)
+
+
+def _tile(dtype: np.dtype) -> int:
+    """Columns across which a slope of 20 in float64, or 8 in float32, stays within range."""
+    return 32 if dtype == np.float64 else 8
+
+
+def _in_tiles(values: Array, kernel: Array) -> Array:
+    """A shift for each tile of columns, which takes one exponential per tile and not per term.
+
+    Blocks of rows in which even that underflows are summed term by term.
+    """
+    size, columns = len(kernel), values.shape[1]
+    count = -(-columns // _tile(values.dtype))
+    padding = [(0, 0), (0, -columns % count)]
+
+    def tiled(table: Array) -> tuple[Array, Array]:
+        table = jnp.pad(table, padding, constant_values=-jnp.inf).reshape(len(table), count, -1)
+        table = table.swapaxes(0, 1)
+        top = lax.stop_gradient(table).max(2)
+        return jnp.exp(table - finite_or(top)[:, :, None]), top
+
+    entries, heights = tiled(kernel)
+    entries = entries.swapaxes(1, 2)
+
+    def block(rows: Array) -> Array:
+        vectors, tops = tiled(rows)
+        levels, parts = tops[:, :, None] + heights[:, None], dot(vectors, entries)
+        if count <= 16:
+            # Written out, the sum over the tiles is one fused pass.
+            top = functools.reduce(jnp.maximum, levels)
+            terms = (
+                x * jnp.exp(level - finite_or(top)) for x, level in zip(parts, levels, strict=True)
+            )
+            sums = functools.reduce(jnp.add, terms)
+        else:
+            top = levels.max(0)
+            sums = (parts * jnp.exp(levels - finite_or(top)[None])).sum(0)
+        return cond(
+            any_member(_is_small(sums, columns) & (top > -jnp.inf)),
+            lambda: map_blocks(
+                lambda x: _term_by_term(x, kernel), rows, max(1, _BLOCK_ENTRIES // kernel.size)
+            ),
+            lambda: safe_log(sums) + finite_or(top),
+        )
+
+    return map_blocks(block, values, max(8, _BLOCK_ENTRIES // (2 * count * size)))
 
 
 def bounded(sums: Array, floor: ArrayLike, side: ArrayLike) -> Array:

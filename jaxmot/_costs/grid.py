@@ -1,5 +1,6 @@
 """The squared distance on a product grid, whose kernel factors over the axes."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -67,7 +68,8 @@ class Grid(AbstractCost):
         return self.scale * squared_distances(self._points(), self._points())
 
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
-        return _along_axes(jax.checkpoint(log_matmul), values, self._log_factors(epsilon))
+        multiply = jax.checkpoint(functools.partial(log_matmul, is_smooth=True))
+        return _along_axes(multiply, values, self._log_factors(epsilon))
 
     def _conditions(self) -> list[Condition]:
         return [*(finite(x, "an axis") for x in self.axes), non_negative(self.scale, "scale")]

@@ -46,4 +46,4 @@ def test_a_ragged_chain_is_rolled_like_an_even_one():
     ragged, even = (
         [np.zeros((n, 2), np.float32) for n in x] for x in (range(60, 140, 2), [100] * 40)
     )
-    assert size(chain, ragged) <= min(4700, 1.1 * size(chain, even))
+    assert size(chain, ragged) <= min(5000, 1.1 * size(chain, even))
