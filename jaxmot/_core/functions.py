@@ -7,6 +7,7 @@ captured values stay out of the leaves, which users store, until `lifted` hands 
 
 import dataclasses
 import hashlib
+import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
@@ -21,6 +22,7 @@ from jaxtyping import Array
 from .arrays import is_floating, is_traced, on_host
 
 T = TypeVar("T")
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +49,15 @@ class _Snapshot:
     examples: Any = dataclasses.field(compare=False, repr=False)
     outputs: Any = dataclasses.field(compare=False, repr=False)
     source: _Source | None = dataclasses.field(compare=False, repr=False)  # to trace again
+
+    def __deepcopy__(self, memory: Any) -> "_Snapshot":
+        return self
+
+    def __reduce__(self) -> tuple:
+        """A jaxpr cannot be pickled, so the source is traced again."""
+        inputs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in self.jaxpr.invars]  # pyright: ignore[reportAttributeAccessIssue]
+        own = inputs[len(self.captured) : len(inputs) - len(jax.tree.leaves(self.examples))]
+        return _unpickled, (self.source, own, self.examples, self.captured)
 
     def __call__(self, arrays: Sequence[Array], *args: Any) -> Any:
         given = [*self.captured, *arrays, *jax.tree.leaves(args)]
@@ -104,6 +115,13 @@ class Function(eqx.Module):
         return Function(
             self.arrays, _Snapshot(code, values, jaxpr, captured, examples, outputs, source)
         )
+
+
+def _unpickled(source: _Source, own: Any, examples: Any, captured: tuple[Any, ...]) -> Any:
+    new: Any = Function(tuple(own), source).snapshot(*examples).code
+    if list(map(np.shape, new.captured)) != list(map(np.shape, captured)):
+        return new
+    return dataclasses.replace(new, captured=captured, values=tuple(map(_digest, captured)))
 
 
 def _is_function(x: Any) -> bool:
@@ -216,7 +234,8 @@ def _parameter(value: Any) -> Hashable:
         return tuple(map(_parameter, value))
     if isinstance(value, np.ndarray):
         return _digest(value)
-    # A derivative rule is a new object in each trace, so it is known by its place in the source.
+    # A derivative rule is a new object in each trace. JAX's own capture nothing, and are known by
+    # their place in the source. A user's may capture anything, so it is equal to no other.
     if (place := getattr(getattr(value, "debug_info", None), "func_src_info", None)) is not None:
-        return place
+        return place if _JAX in place else object()
     return value if isinstance(value, Hashable) else id(value)

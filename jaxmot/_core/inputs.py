@@ -177,14 +177,14 @@ def as_scalar(value: Any, name: str) -> Float[Array, ""]:
     return array
 
 
-def in_order_of(owner: Any, value: Any, name: str) -> Any:
+def in_order_of(owner: Any, value: Any, name: str, *, is_mass: bool = True) -> Any:
     """A labelled `value` with its rows in the order of the owner's. Others stay as they are."""
     rows, axes = axes_of(owner), axes_of(value)
     if rows is None or axes is None:
         return value
     order = Order()
     order.declare(0, rows[0])
-    return order.arranged(as_array(value, name), axes, [0], name)
+    return order.arranged(as_array(value, name), axes, [0], name, is_mass=is_mass)
 
 
 def with_same_columns(first: Any, second: Any, name: str) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .arrays import is_eager, is_traced
 from .status import warn
 
 Labels = tuple[Hashable, ...]
@@ -22,6 +23,7 @@ class Axis:
     labels: Labels = dataclasses.field(repr=False)
     names: tuple[Hashable, ...] = (None,)  # of its levels
     is_keyed: bool = False  # whether even integers are names
+    levels: tuple[Labels, ...] = dataclasses.field(default=(), repr=False)  # of a `MultiIndex`
 
     @property
     def is_named(self) -> bool:
@@ -29,6 +31,31 @@ class Axis:
 
 
 Axes = tuple[Axis | None, ...]
+# For some axes of an array, where each new entry comes from. The index -1 stands for zero.
+Moves = tuple[tuple[int, tuple[int, ...]], ...]
+
+
+class Tags(tuple):
+    """Labels in a static field. They are no part of a pytree's structure, so all are equal.
+
+    Pytrees with different labels can then be stacked. But `jit` cannot tell them apart either, so
+    labels that came in through an argument may be those of an earlier call.
+    """
+
+    def __init__(self, _: Iterable[Any]):
+        self._were_eager = is_eager()
+
+    def __eq__(self, other: object) -> bool:
+        return other is None or isinstance(other, Tags)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(None)
+
+    def is_passed(self, owner: Any) -> bool:
+        return self._were_eager and is_traced(owner)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,7 +85,11 @@ def axes_of(value: Any) -> Axes | None:
         # NaN is not equal to itself, so it could not be looked up.
         return None if x is pandas.NA or x != x else x.item() if isinstance(x, np.generic) else x
 
-    return tuple(Axis(tuple(map(label, x.tolist())), tuple(x.names)) for x in value.axes)
+    def axis(index: Any) -> Axis:
+        levels = tuple(tuple(map(label, x.tolist())) for x in getattr(index, "levels", ()))
+        return Axis(tuple(map(label, index.tolist())), tuple(index.names), levels=levels)
+
+    return tuple(map(axis, value.axes))
 
 
 def labelled(array: Any, like: Any) -> Any:
@@ -67,21 +98,28 @@ def labelled(array: Any, like: Any) -> Any:
     return array if axes is None else Labelled(array, axes)
 
 
-def all_axes(*values: Any) -> tuple[Axes | None, ...] | None:
+def all_axes(*values: Any) -> Tags | None:
     """The axes of an object's first leaves, if any has labels."""
     found = tuple(map(axes_of, values))
-    return found if any(found) else None
+    return Tags(found) if any(found) else None
 
 
-def row_axes(*values: Any) -> tuple[Axes | None, ...] | None:
+def row_axes(*values: Any) -> Tags | None:
     """Like `all_axes`, for leaves whose rows are states."""
     found = all_axes(*values)
-    return found and tuple(axes and axes[:1] for axes in found)
+    return found and Tags(axes and axes[:1] for axes in found)
 
 
 def _shown(labels: Iterable[Hashable]) -> str:
     listed = list(labels)
     return "[" + ", ".join(map(repr, listed[:4])) + ", ..." * (len(listed) > 4) + "]"
+
+
+def _warn_of_broadcast(axis: Axis, source: str) -> None:
+    warn(
+        f"{source} has the one label {axis.labels[0]!r}, and its value is used for every state. "
+        "Give each state a value with reindex(), or pass a number if that is meant."
+    )
 
 
 class Order:
@@ -119,8 +157,13 @@ class Order:
                 f"which are not among {_shown(known.labels)}. Use the same labels everywhere."
             )
         if len(axis.labels) != len(known.labels):
+            if len(axis.labels) == 1 and axis.labels[0] != 0:
+                _warn_of_broadcast(axis, source)
             return None
-        if places.keys() == wanted and not axis.is_named:
+        # The default index says nothing of how another, which has other numbers, is meant.
+        is_default = tuple(range(len(places))) in (axis.labels, known.labels)
+        is_shifted = any(places.get(x, k) != k for k, x in enumerate(known.labels))
+        if not axis.is_named and (places.keys() == wanted or (is_shifted and not is_default)):
             warn(
                 f"{source} has the integer labels {_shown(axis.labels)}, and another input has "
                 f"them as {_shown(known.labels)}. They are matched by position. To match them by "
@@ -134,6 +177,25 @@ class Order:
             )
         return None
 
+    def moves(
+        self, axes: Axes, keys: Sequence[Hashable], source: str, *, is_mass: bool = False
+    ) -> Moves:
+        """What puts the first axes in order. A mass may lack labels, and is zero there."""
+        found = []
+        for k, (key, axis) in enumerate(zip(keys, axes, strict=False)):
+            if axis is None or (index := self.positions(key, axis, source)) is None:
+                continue
+            if is_mass or (index >= 0).all():
+                found.append((k, tuple(index.tolist())))
+            elif len(axis.labels) == 1:
+                _warn_of_broadcast(axis, source)
+            else:
+                missing = set(self.axes[key].labels) - set(axis.labels)
+                raise ValueError(
+                    f"{source} lacks the labels {_shown(missing)}. Add them with reindex()."
+                )
+        return tuple(found)
+
     def arranged(
         self,
         array: Any,
@@ -143,21 +205,14 @@ class Order:
         *,
         is_mass: bool = False,
     ) -> Any:
-        """The array with its first axes in order. A mass may lack labels, and is zero there."""
-        for k, (key, axis) in enumerate(zip(keys, axes, strict=False)):
-            if (index := self.positions(key, axis, source)) is None:
-                continue
-            if (index < 0).any() and not is_mass:
-                if len(index) > 1 == array.shape[k]:
-                    continue
-                missing = (
-                    x for x, place in zip(self.axes[key].labels, index, strict=True) if place < 0
-                )
-                raise ValueError(
-                    f"{source} lacks the labels {_shown(missing)}. Add them with reindex()."
-                )
-            array = _taken(array, index, k)
-        return array
+        return moved(array, self.moves(axes, keys, source, is_mass=is_mass))
+
+
+def moved(array: Any, moves: Moves, lead: int = 0) -> Any:
+    """`lead` axes come before those that the moves count."""
+    for axis, index in moves:
+        array = _taken(array, np.array(index), lead + axis)
+    return array
 
 
 def _taken(array: Any, index: np.ndarray, axis: int) -> Any:
@@ -178,8 +233,12 @@ def unstacked(
         [axis.names.index(x) for x in nodes] if set(axis.names) == set(nodes) else range(len(nodes))
     )
     columns = [[label[k] for label in axis.labels] for k in order]  # pyright: ignore[reportIndexIssue]
-    levels = [list(dict.fromkeys(column)) for column in columns]
-    levels = [sorted(x) if all(type(label) is int for label in x) else x for x in levels]
+    # The order is that of `unstack`. A missing value is in no level, and comes last.
+    used = [dict.fromkeys(column) for column in columns]
+    levels = [
+        list({x: None for x in axis.levels[k] if x in xs} | xs)
+        for k, xs in zip(order, used, strict=True)
+    ]
     places = [{label: k for k, label in enumerate(level)} for level in levels]
     index = np.full([len(level) for level in levels], -1)
     index[tuple([at[x] for x in column] for at, column in zip(places, columns, strict=True))] = (

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import is_floating
 from .._core.fused import reduced
+from .._core.labels import Tags
 from .._core.logdomain import finite_or, log_kernel, log_matmul, scale_cost
 from .._core.status import Condition
 from .kernel import AbstractLogKernel
@@ -137,7 +138,7 @@ class AbstractCost(eqx.Module):
     def _within(self, node: int, **fields: Any) -> Self:
         """A copy with other fields, static ones too, that has one node's labels on both."""
         cost = copy.copy(self)
-        labels = self._labels and (self._labels[node],) * 2
+        labels = self._labels and Tags((self._labels[node],) * 2)
         for name, value in {
             **fields,
             "_labels": labels if labels and any(labels) else None,

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._core.arrays import is_traced, on_host
 from .._core.compiled import compiled
-from .._core.inputs import as_array
+from .._core.inputs import as_array, in_order_of
 from .._core.labels import axes_of, labelled
 from .._core.logdomain import safe_log
 from .._core.status import require
@@ -82,7 +82,7 @@ def aggregate_filter(
     if is_penalty(initial):
         penalties[0] = [*penalties.get(0, []), *listed(initial)]
     elif initial is not None:
-        costs[0] = _as_cost(initial, "initial", None)
+        costs[0] = _as_cost(in_order_of(transition, initial, "initial"), "initial", None)
     # The states have the order of the transition's rows at all times.
     known = dict.fromkeys(range(times), (axes_of(transition) or (None,))[0])
     solution = solve(Problem(LabelledCosts(costs, known), penalties, 1), **solve_options(options))

@@ -19,6 +19,7 @@ from .._messages.field import Flat
 from .._pairwise.solve import Weighted, solve_pairwise
 from .._pairwise.system import weight_conditions
 from .._penalties.closed_form import Box
+from .._problem.alignment import LabelledCosts
 from .._problem.layout import Row, rows
 from .._problem.packing import block_entries
 from .._problem.problem import Problem
@@ -122,7 +123,7 @@ def barycenter(
         )
     penalties = dict(enumerate(each_measure(measures, "measures")))
     count, edges = len(penalties), [(CENTRE, j) for j in penalties]
-    weights = in_order_of(measures, weights, "weights")
+    weights = in_order_of(measures, weights, "weights", is_mass=False)
     costs, given = each_cost(cost, count), as_weights(weights, count, "measure")
     if given is not None:
         require(weight_conditions(on_host(given)))
@@ -135,8 +136,10 @@ def barycenter(
     mirrors, mirror_of = _mirrors(costs, self_cost) if formulation == "debiased" else ({}, ())
     penalties = {j: Box() if isinstance(p, list) and not p else p for j, p in penalties.items()}
     star = dict(zip(edges, costs, strict=True))
-    problem = Problem({**star, **mirrors}, penalties, epsilon)
     glued = Problem(star, {**penalties, CENTRE: Box()}, epsilon)
+    # A mirror has the centre's states.
+    known = dict.fromkeys([CENTRE, *(node for _, node in mirrors)], glued._layout.labels[0])
+    problem = Problem(LabelledCosts({**star, **mirrors}, known), penalties, epsilon)
     # The weights take part in the choice of the dtype, which epsilon then carries.
     dtype = common_dtype((given, problem))
     epsilon = cast(problem.epsilon, dtype)
@@ -213,19 +216,21 @@ def _scaled(costs: list[Any], weights: Array | None, default: float) -> list[Any
     def scale(cost: Any, weight: Any) -> Any:
         if isinstance(cost, AbstractCost):
             return cost._scaled(weight)
-        return labelled(scale_cost(as_cost_array(cost, "cost"), weight), cost)
+        return scale_cost(as_cost_array(cost, "cost"), weight)
 
     first = costs[0]
     shared = all(cost is first for cost in costs)
     with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
         if weights is None and shared:
-            return [scale(first, as_array(default))] * len(costs)
+            return [labelled(scale(first, as_array(default)), first)] * len(costs)
         factors = jnp.full(len(costs), default) if weights is None else weights
-        if shared and axes_of(first) is None:
-            return rows(jax.vmap(lambda weight: scale(first, weight))(factors))
+        if shared:
+            return rows(jax.vmap(lambda weight: scale(first, weight))(factors), axes_of(first))
         if isinstance(first, Row):
             return rows(jax.vmap(scale)(first.stack, factors))
-        return [scale(cost, weight) for cost, weight in zip(costs, factors, strict=True)]
+        return [
+            labelled(scale(cost, weight), cost) for cost, weight in zip(costs, factors, strict=True)
+        ]
 
 
 def _mirrors(costs: list[Any], self_cost: Any) -> tuple[dict, tuple[int, ...]]:

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._core.inputs import as_array, as_cost_array, as_scalar
+from .._core.inputs import as_array, as_scalar
 from .._core.labels import Order, axes_of, labelled
 from .._costs.base import AbstractCost, Shape
 from .._costs.dense import Dense, as_cost
 from .._costs.per_state import per_state
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
-from .._problem.alignment import LabelledCosts
+from .._problem.alignment import LabelledCosts, aligned_terms
 from .._problem.problem import Problem
 from .._solve.solve import solve
 from .inputs import as_count, as_penalty, is_pairwise, listed
@@ -86,6 +86,10 @@ def mean_field_game(
     states = _states(first, moves)
     given = _each_once(lambda x: _members(x, states), moves)
     shape = max((member.shapes[0] for member in given[0]), key=len)
+    if len(shape) == 1 and (axes := axes_of(first)) is not None:
+        initial = states.arranged(
+            initial, axes, (SPECIES, "state")[-len(axes) :], "initial", is_mass=True
+        )
     if initial.shape != shape and (initial.shape[1:] != shape or not initial.size):
         raise ValueError(
             f"initial has shape {initial.shape}, but the cost has states of shape {shape}. "
@@ -98,7 +102,7 @@ def mean_field_game(
         (*species, t, t + 1)[-len(step.shapes) :]: step for t, step in enumerate(steps)
     }
 
-    penalties: dict[Any, list[Any]] = {(*species, 0): [Fixed(labelled(initial, first))]}
+    penalties: dict[Any, list[Any]] = {(*species, 0): [Fixed(initial)]}
     for nodes, name, along, at_end in (
         ((), "running", running, terminal),
         (species, "species_running", species_running, species_terminal),
@@ -140,11 +144,10 @@ def _each_once(convert: Callable[[Any], Any], values: Sequence[Any]) -> list[Any
 def _states(initial: Any, moves: Sequence[Any]) -> Order:
     """The labels of the states, which must come in one order at all times."""
     order = Order()
-    for axes in (
-        *(axes_of(x) for move in moves[:1] for x in listed(move)),
-        (axes_of(initial) or ())[-1:],
-    ):
+    for cost in listed(moves[0]):
+        axes = (cost._labels or [None])[0] if isinstance(cost, AbstractCost) else axes_of(cost)
         order.declare("state", axes[0] if axes else None)
+    order.declare("state", (axes_of(initial) or [None])[-1])
     return order
 
 
@@ -152,11 +155,13 @@ def _members(cost: Any, states: Order) -> list[AbstractCost]:
     """The step cost of all species, or that of each."""
 
     def read(cost: Any) -> AbstractCost:
-        if (axes := axes_of(cost)) is not None:
-            cost = states.arranged(
-                as_cost_array(cost, "cost"), axes, ("state", "state"), "The cost"
-            )
-        return as_cost(cost)
+        known = dict.fromkeys((0, 1), states.axes.get("state"))
+        is_labelled = axes_of(cost) or getattr(cost, "_labels", None)
+        return as_cost(
+            aligned_terms(LabelledCosts({(0, 1): cost}, known), {})[0][0, 1]
+            if is_labelled
+            else cost
+        )
 
     members: list[AbstractCost]
     if isinstance(cost, list | tuple) and any(map(is_pairwise, cost)):

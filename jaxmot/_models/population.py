@@ -79,7 +79,8 @@ class Population(AbstractResult):
         if points is None and self.points is None:
             raise ValueError("The cost has no coordinates. Pass the states' points to velocity.")
         if points is not None:
-            points = as_array(points, "points")
+            layout = self.solution.problem._layout
+            points = as_array(layout.in_order(points, layout.scope(0), "points"), "points")
             if points.shape != shape and points.shape[:-1] not in (shape, (np.prod(shape),)):
                 raise ValueError(
                     f"points has shape {points.shape}, but the states have {shape}. "

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax
 
 from .._core.inputs import as_cost_array
-from .._core.labels import Axes, Axis, Order, axes_of, unstacked
+from .._core.labels import Axes, Axis, Moves, Order, axes_of, moved, unstacked
+from .._core.status import warn
 from .._costs.base import AbstractCost
 from .._penalties.base import AbstractPenalty
-from .layout import Row, member
+from .layout import Row
 from .scopes import Node, as_nodes
 
 
@@ -24,10 +25,11 @@ class LabelledCosts(dict):
 
 
 class _Leaf(NamedTuple):
-    array: Any
+    array: Any  # with the first axis of its stack, if it is a row
     axes: Axes
     nodes: Sequence[Node]  # of its first axes
     is_mass: bool
+    is_passed: bool = False  # whether it came into a trace with its labels
 
 
 def aligned_terms(
@@ -35,101 +37,122 @@ def aligned_terms(
 ) -> tuple[Mapping[Any, Any], Mapping[Any, Any], dict[Any, Axis]]:
     """The costs and penalties without labels, and the labels of the nodes that have any."""
     given = {"cost": costs, "penalty": penalties}
-    order, found, sized = Order(), {}, set()
+    order, found, sized, blind = Order(), {}, set(), set()
     for node, axis in costs.labels.items() if isinstance(costs, LabelledCosts) else ():
         order.declare(node, axis)
+        sized.update([node] if axis else [])
     for kind, terms in given.items():
         for key, value in terms.items():
+            nodes, count = as_nodes(key), len(found)
             for k, part in enumerate(value if isinstance(value, list | tuple) else [value]):
-                if leaves := _leaves(part, as_nodes(key), order, f"The {kind} on {key!r}"):
+                if leaves := _leaves(part, nodes, order, f"The {kind} on {key!r}"):
                     found[kind, key, k] = leaves
                     for leaf in leaves.values():
-                        for node, axis in zip(leaf.nodes, leaf.axes, strict=False):
-                            order.declare(node, axis, may_grow=node not in sized)
-            sized.update(as_nodes(key) if kind == "cost" else ())
+                        _declare(order, leaf, sized, f"The {kind} on {key!r}")
+            if kind == "cost":
+                sized.update(nodes)
+                blind.update(nodes if len(found) == count and len(nodes) > 1 else ())
     if not found:
         return costs, penalties, order.axes
+    _check_orders({node: axis for node, axis in order.axes.items() if node in blind})
 
     done: dict[Any, Any] = {}
 
     def arranged(kind: str, key: Any, k: int, part: Any) -> Any:
-        if (kind, key, k) not in found:
+        if (leaves := found.get((kind, key, k))) is None:
             return part
-        leaves = found[kind, key, k]
-        # One object on many scopes stays one object, if their nodes have the same labels.
-        identity = (id(part), *(order.axes.get(node) for node in as_nodes(key)))
-        if identity not in done:
-            source = f"The {kind} on {key!r}"
-            arrays = {
-                j: order.arranged(x.array, x.axes, x.nodes, source, is_mass=x.is_mass)
-                for j, x in leaves.items()
-            }
-            done[identity] = _rebuilt(part, arrays)
-        return done[identity]
-
-    result = [
-        {
-            key: [arranged(kind, key, k, part) for k, part in enumerate(value)]
-            if isinstance(value, list | tuple)
-            and any((kind, key, k) in found for k in range(len(value)))
-            else arranged(kind, key, 0, value)
-            for key, value in terms.items()
+        store, lead = (part.stack, 1) if isinstance(part, Row) else (part, 0)
+        source = f"The {kind} on {key!r}"
+        moves: dict[int, Moves] = {
+            j: order.moves(x.axes, x.nodes, source, is_mass=x.is_mass) for j, x in leaves.items()
         }
-        for kind, terms in given.items()
-    ]
-    return result[0], result[1], order.axes
+        # A stack, or one object on many scopes, stays one object if it moves in one way.
+        if (
+            identity := (id(store), *moves.values(), *(x.axes for x in leaves.values()))
+        ) not in done:
+            arrays = {j: moved(x.array, moves[j], lead) for j, x in leaves.items()}
+            done[identity] = _rebuilt(store, arrays)
+        return Row(done[identity], part.index) if lead else done[identity]
+
+    def each(kind: str, key: Any, value: Any) -> Any:
+        if isinstance(value, list | tuple) and any(
+            (kind, key, k) in found for k in range(len(value))
+        ):
+            return [arranged(kind, key, k, part) for k, part in enumerate(value)]
+        return arranged(kind, key, 0, value)
+
+    new = [{key: each(kind, key, x) for key, x in terms.items()} for kind, terms in given.items()]
+    return new[0], new[1], order.axes
 
 
-def _unstacked(part: Any) -> Any:
-    return member(part.stack, part.index) if isinstance(part, Row) else part
+def _declare(order: Order, leaf: _Leaf, sized: set[Node], source: str) -> None:
+    for node, axis in zip(leaf.nodes, leaf.axes, strict=False):
+        known = order.axes.get(node)
+        if leaf.is_passed and axis and axis.is_named and known and known.is_named:
+            warn(
+                f"{source} got its labels outside this transformation. Under jit they stay those "
+                "of the first call. Build the Problem outside jit, or keep one order in all calls."
+            )
+        order.declare(node, axis, may_grow=node not in sized)
+
+
+def _check_orders(axes: Mapping[Any, Axis]) -> None:
+    """A cost without labels has one order of the states in mind."""
+    first: dict[frozenset, Any] = {}
+    for node, axis in axes.items():
+        if axes[other := first.setdefault(frozenset(axis.labels), node)].labels != axis.labels:
+            warn(
+                f"The nodes {other!r} and {node!r} have the same labels in different orders, and a "
+                "cost without labels takes each by position. Pass the cost as a DataFrame, or call "
+                "sort_index() on the masses."
+            )
+            return
 
 
 def _leaves(part: Any, nodes: tuple[Node, ...], order: Order, source: str) -> dict[int, _Leaf]:
     """By position, the leaves that have labels."""
-    store = part.stack if isinstance(part, Row) else part
+    store, lead = (part.stack, 1) if isinstance(part, Row) else (part, 0)
     if not isinstance(store, AbstractCost | AbstractPenalty):
-        if (axes := axes_of(part)) is None:
+        if (axes := part.axes if lead else axes_of(part)) is None:
             return {}
-        return {0: _on_scope(as_cost_array(part, source), axes, nodes, order, source, False)}
+        return {0: _on_scope(as_cost_array(store, source), axes, nodes, order, source, False)}
     if store._labels is None:
         return {}
-    arrays = jax.tree.leaves(_unstacked(part))
+    arrays = jax.tree.leaves(store)
     given = {k: axes for k, axes in enumerate(store._labels) if axes is not None}
-    if isinstance(store, AbstractCost):
-        return {k: _Leaf(arrays[k], axes, nodes[k : k + 1], False) for k, axes in given.items()}
     names = [x.name for x in dataclasses.fields(store) if x.name != "_labels"]
+
+    def leaf(k: int, axes: Axes) -> _Leaf:
+        if isinstance(store, AbstractCost):
+            return _Leaf(arrays[k], axes, nodes[k : k + 1], False)
+        axes, is_mass = axes[len(axes) + lead - arrays[k].ndim :], names[k] in ("target", "lower")
+        return _on_scope(arrays[k], axes, nodes, order, source, is_mass)
+
+    # pandas objects are concrete. Only a model's own stack is traced from the start.
     return {
-        k: _on_scope(
-            arrays[k],
-            axes[len(axes) - arrays[k].ndim :],
-            nodes,
-            order,
-            source,
-            names[k] in ("target", "lower"),
-        )
-        for k, axes in given.items()
+        k: leaf(k, x)._replace(is_passed=not lead and store._labels.is_passed(arrays[k]))
+        for k, x in given.items()
     }
 
 
 def _on_scope(
     array: Any, axes: Axes, nodes: tuple[Node, ...], order: Order, source: str, is_mass: bool
 ) -> _Leaf:
-    if len(axes) == 1 and axes[0] is not None and len(axes[0].names) == len(nodes) > 1:
-        # The states of the last node may themselves be combinations of labels.
-        if len(order.axes.get(nodes[-1], Axis(())).names) == 1:
-            table = unstacked(array, axes[0], nodes, source, is_mass=is_mass)
-            return _Leaf(table.array, table.axes, nodes, is_mass)
+    is_nested = len(axes) == 1 and axes[0] is not None and len(axes[0].names) == len(nodes) > 1
+    # The states of the last node may themselves be combinations of labels.
+    if is_nested and axes[0] and len(order.axes.get(nodes[-1], Axis(())).names) == 1:
+        table = unstacked(array, axes[0], nodes, source, is_mass=is_mass)
+        return _Leaf(table.array, table.axes, nodes, is_mass)
     if len(axes) > len(nodes):
         # These are the axes of a grid, which has no labels.
         return _Leaf(array, (), (), is_mass)
     return _Leaf(array, axes, nodes[len(nodes) - len(axes) :], is_mass)
 
 
-def _rebuilt(part: Any, arrays: Mapping[int, Any]) -> Any:
-    part = _unstacked(part)
-    if not isinstance(part, AbstractCost | AbstractPenalty):
+def _rebuilt(store: Any, arrays: Mapping[int, Any]) -> Any:
+    if not isinstance(store, AbstractCost | AbstractPenalty):
         return arrays[0]
-    leaves, structure = jax.tree.flatten(part)
+    leaves, structure = jax.tree.flatten(store)
     new = copy.copy(jax.tree.unflatten(structure, [arrays.get(k, x) for k, x in enumerate(leaves)]))
     object.__setattr__(new, "_labels", None)
     return new

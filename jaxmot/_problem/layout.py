@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .._core.inputs import as_array
-from .._core.labels import Axis, Order, axes_of
+from .._core.labels import Axes, Order, Tags, axes_of
 from .._costs.base import Shape
 from .scopes import Key, Node, as_nodes
 
@@ -23,10 +23,11 @@ class Row:
 
     stack: Any
     index: int
+    axes: Axes | None = None  # the labels of a cost array
 
 
-def rows(stack: Any) -> list[Row]:
-    return [Row(stack, index) for index in range(len(jax.tree.leaves(stack)[0]))]
+def rows(stack: Any, axes: Axes | None = None) -> list[Row]:
+    return [Row(stack, index, axes) for index in range(len(jax.tree.leaves(stack)[0]))]
 
 
 class Entry(NamedTuple):
@@ -44,7 +45,7 @@ class Layout:
     shapes: tuple[Shape, ...]
     costs: tuple[Entry, ...]
     penalties: tuple[Entry, ...]
-    labels: tuple[Axis | None, ...]
+    labels: Tags  # for each node, an `Axis` or None
 
     def __hash__(self) -> int:
         return self._hash

@@ -1,5 +1,7 @@
 """The specification of a problem."""
 
+import copy
+import dataclasses
 import functools
 import operator
 from collections import OrderedDict
@@ -12,6 +14,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import common_dtype, on_host
 from .._core.functions import has_functions, refreshed
 from .._core.inputs import as_scalar
+from .._core.labels import Tags
 from .._core.status import positive, require
 from .._costs.base import Shape
 from .._penalties.base import AbstractPenalty
@@ -91,7 +94,7 @@ class Problem(eqx.Module):
         node_shapes = tuple(shapes.joined([node]) for node in nodes)
         # Labels on a vector that broadcasts, or on a flat grid, are not those of the states.
         pairs = zip(map(labels.get, nodes), node_shapes, strict=True)
-        axes = tuple(
+        axes = Tags(
             axis if axis and (len(axis.labels),) == shape else None for axis, shape in pairs
         )
         self._layout = Layout(tuple(nodes), node_shapes, cost_entries, penalty_entries, axes)
@@ -121,8 +124,12 @@ class Problem(eqx.Module):
 
 
 def current(problem: Problem) -> Problem:
-    """The problem, with the values that its functions capture now."""
+    """The problem, with the values that its functions capture now, and no label that may be old."""
     layout, dtype = problem._layout, functools.cache(lambda: common_dtype(problem))
+    if any(layout.labels) and layout.labels.is_passed(problem):
+        problem = copy.copy(problem)
+        blank = dataclasses.replace(layout, labels=Tags([None] * len(layout.names)))
+        object.__setattr__(problem, "_layout", blank)
     stores = []
     for entries, given in ((layout.costs, problem._costs), (layout.penalties, problem._penalties)):
         stacks = {entry.store for entry in entries if entry.row is not None}

@@ -1,5 +1,8 @@
 """Functions given as a metric or a penalty."""
 
+import copy
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,3 +91,25 @@ def test_convex_refuses_a_function_that_couples_entries():
     with pytest.raises(ValueError, match=r"entry by entry.*Moments or Functional"):
         solve(0.6)
     assert jax.jit(solve)(0.6).status == jm.Status.INVALID_INPUT
+
+
+def test_a_derivative_rule_of_ones_own_is_not_taken_for_an_earlier_one():
+    def solve(price):
+        fn = jax.custom_jvp(lambda m: price * m**2)
+        fn.defjvp(lambda x, t: (fn(x[0]), 2 * price * x[0] * t[0]))
+        return jm.transport(A, jm.Convex(fn), SQUARES, epsilon=0.3).marginal(1)
+
+    price = np.array([10.0, 1, 1])
+    solve(np.ones(3))
+    plain = jm.transport(A, jm.Quadratic(0, price), SQUARES, epsilon=0.3)
+    assert_allclose(solve(price), plain.marginal(1), atol=1e-6)
+
+
+def doubled(x, y):
+    return 2.0 * jnp.sum((x - y) ** 2)
+
+
+def test_a_cost_with_a_function_can_be_pickled_and_copied():
+    cost = jm.PointCloud(X, Y, metric=doubled)
+    for other in (pickle.loads(pickle.dumps(cost)), copy.deepcopy(cost)):
+        assert_allclose(other.matrix(1.0), 2 * SQUARES)

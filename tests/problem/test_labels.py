@@ -1,5 +1,7 @@
 """pandas labels are aligned wherever they meet, and come back in `Solution.table`."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -32,11 +34,47 @@ def test_totals_in_another_order_are_matched_by_name():
     )
 
 
-def test_labels_survive_jit():
-    def run(rows):
-        return jm.transport(rows, COLUMNS, -np.log(SEED), epsilon=1.0)
+def test_labels_inside_jit_count_and_those_of_an_argument_are_doubted():
+    def run(rows, epsilon):
+        return jm.transport(rows, COLUMNS, -np.log(SEED), epsilon=epsilon)
 
-    assert_allclose(jax.jit(run)(jm.Fixed(ROWS)).table(0, 1), FITTED, atol=0.05)
+    table = jax.jit(lambda epsilon: run(ROWS, epsilon))(1.0).table(0, 1)
+    assert_allclose(table.loc[ZONES, MODES], FITTED, atol=0.05)
+    with pytest.warns(UserWarning, match="first call"):
+        jax.eval_shape(run, jm.Fixed(ROWS), 1.0)
+    problem = run(ROWS, 1.0).problem
+    solution = jax.jit(jm.solve)(problem)
+    assert list(solution.table(0).index) == [0, 1]
+    assert list(dataclasses.replace(solution, problem=problem).table(0).index) == ZONES
+
+
+def test_labels_change_neither_structure_nor_leaves():
+    def parts(read):
+        measures, cost = read(STAY), read(1 - STAY)
+        return (
+            jm.PointCloud(measures, cost),
+            jm.chain(measures, cost, epsilon=1.0),
+            jm.barycenter(measures, cost, [0.2, 0.8], epsilon=1.0),
+            jm.barycenter(measures, jm.PointCloud(cost, cost), [0.2, 0.8], epsilon=1.0),
+        )
+
+    labelled, plain = (
+        jax.eval_shape(lambda read=read: parts(read)) for read in (lambda x: x, np.array)
+    )
+    assert jax.tree.flatten(labelled) == jax.tree.flatten(plain)
+
+
+@pytest.mark.parametrize(
+    ("cost", "masses", "message"),
+    [
+        (np.eye(2), {0: jm.Fixed(ROWS), 1: jm.Fixed(flipped(ROWS))}, "different orders"),
+        (SEED, {0: jm.Box(upper=ROWS[:1])}, "every state"),
+        (SEED.set_axis([10, 20]), {0: jm.Fixed(ROWS.set_axis([20, 30]))}, "by position"),
+    ],
+)
+def test_other_doubtful_labels_are_named(cost, masses, message):
+    with pytest.warns(UserWarning, match=message):
+        jm.Problem({(0, 1): cost}, masses, 1.0)
 
 
 def test_a_category_that_value_counts_leaves_out_has_no_mass():
@@ -119,6 +157,14 @@ MODELS = {
     "barycenter's measures": lambda f: (
         jm.barycenter(f(STAY), 1 - STAY, epsilon=0.5, formulation="pairwise").barycenter
     ),
+    "debiased": lambda f: (
+        jm.barycenter(
+            STAY, (1 - np.eye(2) + 0 * STAY)[f(ROWS).index], epsilon=0.5, formulation="debiased"
+        ).barycenter
+    ),
+    "velocity": lambda f: jm.mean_field_game(
+        f(ROWS), jm.PointCloud(STAY, f(STAY)), times=2, epsilon=1.0
+    ).velocity(),
     "supervised": lambda f: jm.supervised(f(ROWS), COLUMNS, SEED, epsilon=1.0, gamma=3).blocked,
     "game": lambda f: (
         jm.mean_field_game(
