@@ -156,8 +156,8 @@ def _is_small(sums: Array, terms: int) -> Array:
 
 
 def _tile(dtype: np.dtype) -> int:
-    """Columns across which a slope of 20 in float64, or 8 in float32, stays within range."""
-    return 32 if dtype == np.float64 else 8
+    """Columns across which a slope of 40 in float64, or 8 in float32, stays within range."""
+    return 16 if dtype == np.float64 else 8
 
 
 def _in_tiles(values: Array, kernel: Array) -> Array:

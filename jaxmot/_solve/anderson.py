@@ -114,7 +114,8 @@ class Anderson(AbstractMethod):
         trusted = jnp.where(last.plain, last.reach, jnp.minimum(1, 2 * last.reach))
         reach = jnp.where(kept, trusted, jnp.maximum(last.reach / 4, 1e-3))
         slot = jnp.where(usable, jnp.where(last.slot == size - 1, 0, last.slot + 1), last.slot)
-        notes = Notes(~usable | ~jnp.isfinite(best.merit), kept, reach, best, slot)
+        plain = ~usable | ~jnp.isfinite(best.merit)
+        notes = Notes(plain if pace.rests is None else plain | pace.rests, kept, reach, best, slot)
         notes, usable, steps = together((notes, usable, x.steps + 1))
         plain, kept, reach, best, _ = notes
 

@@ -92,6 +92,7 @@ class _Control(NamedTuple):
     goal: Scalar  # for the estimate
     best: Scalar
     best_step: Count
+    rests: Flag | None  # whether to go without extrapolation, where no merit guards it
 
 
 class _Turn(NamedTuple):
@@ -167,7 +168,7 @@ def run(
                 point, constant(True, bool) if method.freezes else checks, side
             )
 
-            pace = Pace(control.goal, budget, control.sweeps >= _SLOW, options)
+            pace = Pace(control.goal, budget, control.sweeps >= _SLOW, control.rests, options)
             x = Iterate(z, control.estimate, control.steps, memory)
             x = changed_if(steps, lambda x: method.step(prepared, x, messages, pace), x)
             notify(options.progress, x.steps, x.error, steps)
@@ -262,6 +263,7 @@ def _begin(
         goal=infinity,
         best=infinity,
         best_step=steps,
+        rests=None if system.is_concave else constant(False, bool),
     )
 
 
@@ -293,6 +295,12 @@ def _judged(
     best, best_step = select(better, (check.error, steps), (control.best, control.best_step))
     at_floor = (floor > target) & (check.error <= 4 * floor)
     stalled = ~leaky & (at_floor | ((steps - best_step >= _PATIENCE) & (best < 30 * floor)))
+
+    if control.rests is not None:
+        # Mixing and plain sweeps take turns, each for as long as it gains.
+        is_stuck = steps - best_step > _PATIENCE
+        best, best_step = select(is_stuck, (check.error, steps), (best, best_step))
+        control = control._replace(rests=control.rests ^ is_stuck)
 
     status = first_status(
         (is_final & strict & (jnp.maximum(error, check.rounding) <= target), Status.CONVERGED),

@@ -115,7 +115,7 @@ class Hybrid(AbstractMethod):
         return memory[0].trial
 
     def step(self, system: AbstractLinearisable, x: Iterate, messages: Any, pace: Pace) -> Iterate:
-        (mixing, search), (goal, budget, is_slow, options) = x.memory, pace
+        (mixing, search), (goal, budget, is_slow, _, options) = x.memory, pace
         z, error, steps, mixing = Anderson().step(system, x._replace(memory=mixing), messages, pace)
         notes, left = mixing.notes, jnp.clip(budget - steps - 1, 0, _LINEAR_STEPS)
         found, linear_steps = _advance(

@@ -154,9 +154,7 @@ def measured(
             # An entry that several blocks hold down asks each for next to nothing. What counts is
             # the mass that it would get if all of them let go by as much as this one wants to.
             rise = (4 + 2 * len(instance.field.graph.blocks)) * rates[k] * (asked - have)
-            grown = jnp.minimum(
-                jnp.exp(jnp.minimum(asked + rise - shift, 0)), upper * jnp.exp(-shift)
-            )
+            grown = jnp.exp(jnp.minimum(jnp.minimum(asked + rise, safe_log(upper)) - shift, 0))
             peaks["hidden"] = jnp.where((rise > _HIDDEN) & (asked > -jnp.inf) & ~dead, grown, 0)
         if options.entry_tol is not None:
             peaks["violation"] = violations(have, bounds, options)

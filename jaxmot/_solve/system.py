@@ -59,6 +59,11 @@ class AbstractSystem(eqx.Module):
         return (Tier.EXACT,)
 
     @property
+    def is_concave(self) -> bool:
+        """Whether the solution maximises the merit. Otherwise it is a saddle point."""
+        return True
+
+    @property
     def absorbs(self) -> bool:
         """Whether preparing the kernels again can mend a leak."""
         return False
@@ -112,11 +117,6 @@ class AbstractSystem(eqx.Module):
 class AbstractLinearisable(AbstractSystem):
     """A system of the form `z + cavities(z) = proposals(cavities(z))`, entry by entry."""
 
-    @property
-    def is_concave(self) -> bool:
-        """Whether the solution maximises the merit. Otherwise it is a saddle point."""
-        return True
-
     @abc.abstractmethod
     def cavities(self, z: Flat) -> Flat: ...
 
@@ -153,6 +153,7 @@ class Pace(NamedTuple):
     goal: Scalar  # an error that is enough
     budget: Int[Array, ""]  # of all steps
     is_slow: Bool[Array, ""]  # whether this epsilon has taken many sweeps
+    rests: Bool[Array, ""] | None  # whether the next trial should be a plain sweep
     options: Options
 
 
