@@ -73,7 +73,7 @@ def cast(tree: T, dtype: np.dtype, *, to_host: bool = False) -> T:
             return x
         if isinstance(x, jax.Array) and x.dtype == dtype and not x.weak_type:
             return x
-        x = on_host(x)
+        x = on_host(x) if isinstance(x, jax.Array) else x
         if isinstance(x, jax.Array):
             return jax.lax.convert_element_type(x, dtype)
         return np.asarray(x, dtype) if to_host else on_device(np.asarray(x, dtype))

@@ -70,12 +70,9 @@ def assemble(sources: Sequence[Source], shapes: Sequence[Shape], dtype: np.dtype
     pieces = []
     for _, run in itertools.groupby(sources, lambda s: None if s[1] is None else id(s[0])):
         stores, chosen = zip(*run, strict=True)
-        for leaves in on_host(
-            [jax.tree.leaves(x) for x in (stores if chosen[0] is None else stores[:1])]
-        ):
-            leaves = cast(leaves, dtype, to_host=True)
-            pieces.append([_pick(x, chosen) for x in leaves])
-    leaves = [stacked(*pair) for pair in zip(zip(*pieces, strict=True), shapes, strict=True)]
+        leaves = on_host(jax.tree.leaves(stores if chosen[0] is None else stores[0]))
+        pieces += [_pick(x, chosen) for x in cast(leaves, dtype, to_host=True)]
+    leaves = [stacked(pieces[k :: len(shapes)], shape) for k, shape in enumerate(shapes)]
     leaves = [x[0] for x in leaves] if len(sources) == 1 else leaves
     return Group(jax.tree.unflatten(jax.tree.structure(store), leaves), len(sources))
 

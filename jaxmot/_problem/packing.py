@@ -14,6 +14,7 @@ import numpy as np
 from .._core.arrays import (
     cast,
     common_dtype,
+    constant,
     device_of,
     is_eager,
     is_floating,
@@ -41,6 +42,7 @@ DEFAULT_MEMORY_LIMIT = 2**32
 
 # Taking a member out of a stack copies it, which a few large costs are not worth.
 _FEW, _LARGE = 8, 2**14
+_DENSE = jax.tree.structure(Dense(constant(0, float)))
 
 
 class Packed(eqx.Module):
@@ -91,7 +93,7 @@ def pack(
         padding.Structure(
             layout,
             rigid,
-            tuple(x.outline.part._is_operator for x in costs),
+            tuple(x.outline.is_operator for x in costs),
             tuple(x.outline.is_stored for x in costs),
             reads,
             limit,
@@ -106,7 +108,7 @@ def pack(
         layout.names,
         shapes,
         tuple(cost_groups.members),
-        tuple(parts[0].outline.part._is_operator for parts in cost_groups.parts),
+        tuple(parts[0].outline.is_operator for parts in cost_groups.parts),
         tuple(penalty_groups.members),
         tuple(type(parts[0].outline.part) is Fixed for parts in penalty_groups.parts),
         limit,
@@ -133,7 +135,7 @@ def pack(
         is_worth = isinstance(x, np.ndarray) and (device is not None or x.size > _LARGE)
         return on_device(x, device) if is_worth else x
 
-    targets = [store.bounds()[0] for store in problem._penalties if store.is_fixed]
+    targets = [x.outline.part.target for x in penalties if type(x.outline.part) is Fixed]
     costs, penalties, epsilon = jax.tree.map(placed, arrays)
     return Packed(costs, penalties, epsilon, graph, total_slack([*targets, dtype]))
 
@@ -179,35 +181,46 @@ class _Outline(NamedTuple):
     kind: Hashable  # members can be stacked if this and the shapes of their leaves are equal
     shapes: tuple[Shape, ...]
     is_rigid: bool
-    is_stored: bool
+    is_stored: bool  # whether a product visits the whole matrix
+    is_operator: bool
+    entries: int  # of the largest array that a product forms
 
 
 def _with_outlines(sources: Iterable[tuple[Scope, Source]]) -> list[_Part]:
+    """A large graph has thousands of objects of a few forms, so each form is examined once."""
     found: dict[int, tuple[Any, _Outline]] = {}
+    forms: dict[Hashable, _Outline | None] = {}
     parts = []
     # The list keeps every object alive, so that no two have the same id.
     for scope, (given, row) in list(sources):
         if id(given) not in found:
-            store = given
-            if has_functions(store):
-                store = lifted(store, None if row is None else len(jax.tree.leaves(store)[0]))
-            part, leaves = outline(store, row), jax.tree.leaves(store)
-            # Padding would gather an array that is spread over devices.
-            spread = any(map(is_spread, leaves))
-            found[id(given)] = (
-                store,
-                _Outline(
-                    part,
-                    (jax.tree.structure(part), tuple(map(is_floating, leaves))),
-                    tuple(np.shape(x)[row is not None :] for x in leaves),
-                    spread or not padding.can_pad(part),
-                    isinstance(part, AbstractCost)
-                    and (part._is_plain or not part._overrides("fast_kernel")),
-                ),
-            )
+            leaves, structure = jax.tree.flatten(given)
+            types = tuple((np.shape(x), getattr(x, "dtype", type(x)), is_spread(x)) for x in leaves)
+            if (form := (structure, types, row is None)) not in forms:
+                forms[form] = None if has_functions(given) else _outline(given, row)
+            if (summary := forms[form]) is None:
+                store = lifted(given, None if row is None else len(leaves[0]))
+                found[id(given)] = store, _outline(store, row)
+            else:
+                found[id(given)] = given, summary
         store, summary = found[id(given)]
         parts.append(_Part(scope, (store, row), summary))
     return parts
+
+
+def _outline(store: Any, row: int | None) -> _Outline:
+    part, leaves = outline(store, row), jax.tree.leaves(store)
+    is_cost = isinstance(part, AbstractCost)
+    return _Outline(
+        part,
+        (jax.tree.structure(part), tuple(map(is_floating, leaves))),
+        tuple(np.shape(x)[row is not None :] for x in leaves),
+        # Padding would gather an array that is spread over devices.
+        any(map(is_spread, leaves)) or not padding.can_pad(part),
+        is_cost and (part._is_plain or not part._overrides("fast_kernel")),
+        is_cost and part._is_operator,
+        part._stored_entries if is_cost else 0,
+    )
 
 
 def _cost_parts(problem: Problem, limit: int) -> list[_Part]:
@@ -223,10 +236,13 @@ def _cost_parts(problem: Problem, limit: int) -> list[_Part]:
 
 
 def _as_object(cost: Any, row: int | None, sizes: tuple[int, ...]) -> AbstractCost:
-    if isinstance(cost, AbstractCost):
+    if not isinstance(cost, jax.Array) and isinstance(cost, AbstractCost):
         return cost
     shape = sizes if row is None else (len(cost), *sizes)
-    return Dense(cost if cost.shape == shape else on_host(cost).reshape(shape))
+    # This skips the constructor, which takes longer than all else that is done with a small cost.
+    return jax.tree.unflatten(
+        _DENSE, [cost if cost.shape == shape else on_host(cost).reshape(shape)]
+    )
 
 
 def _masks(nodes: set[int], layout: Layout, shapes: Sequence[Shape]) -> list[_Part]:
@@ -318,5 +334,5 @@ def _cost_groups(parts: Sequence[_Part], shapes: Sequence[Shape], grown: set[int
 
 def _matrix(part: _Part, shapes: Sequence[Shape]) -> int:
     """The entries that a cost stores in the solver."""
-    is_formed = part.outline.part._stored_entries > 0
+    is_formed = part.outline.entries > 0
     return is_formed * math.prod(side for node in part.scope for side in shapes[node])

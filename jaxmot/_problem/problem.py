@@ -2,8 +2,6 @@
 
 import copy
 import dataclasses
-import functools
-import operator
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -125,20 +123,15 @@ class Problem(eqx.Module):
 
 def current(problem: Problem) -> Problem:
     """The problem, with the values that its functions capture now, and no label that may be old."""
-    layout, dtype = problem._layout, functools.cache(lambda: common_dtype(problem))
+    layout = problem._layout
     if any(layout.labels) and layout.labels.is_passed(problem):
         problem = copy.copy(problem)
         blank = dataclasses.replace(layout, labels=Tags([None] * len(layout.names)))
         object.__setattr__(problem, "_layout", blank)
-    stores = []
+    if not has_functions(problem):
+        return problem
+    stores, dtype = [], common_dtype(problem)
     for entries, given in ((layout.costs, problem._costs), (layout.penalties, problem._penalties)):
         stacks = {entry.store for entry in entries if entry.row is not None}
-        stores.append(
-            tuple(
-                refreshed(x, dtype(), stacked=k in stacks) if has_functions(x) else x
-                for k, x in enumerate(given)
-            )
-        )
-    if all(map(operator.is_, (*stores[0], *stores[1]), (*problem._costs, *problem._penalties))):
-        return problem
+        stores.append(tuple(refreshed(x, dtype, stacked=k in stacks) for k, x in enumerate(given)))
     return eqx.tree_at(lambda p: (p._costs, p._penalties), problem, tuple(stores))

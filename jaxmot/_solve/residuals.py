@@ -196,4 +196,5 @@ def leak_between(low: tuple[Check, ByBlock], high: tuple[Check, ByBlock]) -> Sca
     ratio = jnp.exp(low[0].shift - high[0].shift)
     leak = worst([jnp.abs(b - a * ratio) for a, b in zip(low[1], high[1], strict=True)])
     leak += jnp.abs(high[0].violation - low[0].violation)
-    return jnp.where(high[0].error == jnp.inf, 0, leak)
+    # Bounds that are too far apart to compare give NaN.
+    return jnp.where(high[0].error == jnp.inf, 0, jnp.where(jnp.isnan(leak), jnp.inf, leak))
