@@ -31,7 +31,8 @@ from ._problem.problem import Problem
 from ._solve.solution import Solution
 from ._solve.solve import solve
 from ._solve.solvers import Newton, Sinkhorn
-from ._variable_mass.solve import variable_mass, variable_mass_divergence
+from ._variable_mass.divergence import variable_mass_divergence
+from ._variable_mass.solve import variable_mass
 
 __all__ = [
     "KL",

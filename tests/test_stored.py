@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxmot as jm
 from jaxmot._models import colour, divergence, free_support, network_flow
 from jaxmot._models.registration import register as registration
-from jaxmot._variable_mass.solve import VariableMassDivergence
+from jaxmot._variable_mass.divergence import VariableMassDivergence
 from tests.oracle import Tensor
 from tests.problems import PENALTIES, SWAP
 

@@ -27,6 +27,7 @@ from .._solve.solve import checked_request
 from .._solve.solvers import Newton, Sinkhorn
 from .._solve.sweeps import Plain
 from .system import Pairwise
+from .values import objective, transport_cost
 
 
 class Weighted(eqx.Module):
@@ -147,6 +148,8 @@ def _centre(recipe: _Recipe, z: Flat, status: Array) -> tuple[Array, Flat]:
 def _read(recipe: _Recipe, z: Flat, status: Array, name: str, unrolled: bool) -> Scalar:
     system = recipe.system()
     value = (
-        system.objective(z, unrolled=unrolled) if name == "objective" else system.transport_cost(z)
+        objective(system, z, unrolled=unrolled)
+        if name == "objective"
+        else transport_cost(system, z)
     )
     return spoil(value, status)

@@ -13,14 +13,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.arrays import constant, dot
-from .._core.implicit import stationary
 from .._core.logdomain import finite_or, logsumexp, peak
 from .._core.options import Options
 from .._core.status import Status, first_status, holds, non_negative, positive
@@ -363,43 +361,3 @@ class Pairwise(AbstractLinearisable):
                 least, most = (self._growth(z, *pair).hidden(shift) for pair in ends)
                 leak += most - least
         return check._replace(error=error + leak, leak=leak)
-
-    def objective(self, z: Flat, *, unrolled: bool) -> Scalar:
-        root = (z, self._passes(z)[1])
-        return (
-            self._lagrangian(root) if unrolled else stationary(self, root, fn=Pairwise._lagrangian)
-        )
-
-    def _lagrangian(self, root: tuple[Flat, list[Stacked]]) -> Scalar:
-        z, cavities = root
-        blocks, (leaves, mirrors), weights = self.instance.blocks, self._split(z), self._weights()
-        masses = [jnp.exp(x) for x in blocks.asked(self._proposals(cavities), cavities)]
-        mass = jnp.exp(self.log_barycenter(z, self.inward(z))).sum()
-        triples = zip(weights, leaves, masses, strict=True)
-        entropic = total([dot(w, pairing(v, m).sum(1) - mass) for w, v, m in triples])
-        constant = self._offset(np.concatenate(self._leaves).tolist(), jnp.concatenate(weights))
-        if self.mirror_of:
-            own = jnp.exp(mirrors[0] + self._reflected(z)[0]).sum(1)
-            entropic += dot(self._mirror_weights(), own) / 2
-            constant -= self._offset(self._mirrors, self._mirror_weights()) / 2
-        return total([x.sum() for x in blocks.values(masses)]) + self.epsilon * entropic + constant
-
-    def _offset(self, nodes: Sequence[int], weights: Array) -> Scalar:
-        if not self.instance.offsets:
-            return jnp.zeros_like(self.epsilon)
-        starts = np.cumsum([0, *(group.count for group in self.field.costs)])
-        places = {cost.scope[1]: starts[cost.group] + cost.row for cost in self.field.graph.costs}
-        offsets = jnp.concatenate(self.instance.offsets)[np.array([places[node] for node in nodes])]
-        return dot(weights, offsets) * self.instance.fixed_total
-
-    def transport_cost(self, z: Flat) -> Scalar:
-        def inward(factor: Scalar) -> list[Stacked]:
-            costs = tuple(g.transform(lambda cost: cost._scaled(factor)) for g in self.field.costs)
-            return self._with(costs=costs).inward(z)
-
-        one, weights = jnp.ones_like(self.epsilon), jnp.concatenate(self._weights())
-        messages, slopes = jax.jvp(inward, (one,), (one,))
-        rates = dot(jnp.concatenate(slopes), jnp.exp(self.log_barycenter(z, messages)))
-        return self._offset(np.concatenate(self._leaves).tolist(), weights) - self.epsilon * dot(
-            weights, rates
-        )

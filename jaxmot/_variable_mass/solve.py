@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import cast, common_dtype, on_host, select
-from .._core.compiled import compiled, compiled_with
+from .._core.compiled import compiled_with
 from .._core.functions import lifted, refreshed
 from .._core.inputs import as_array, as_scalar
 from .._core.labels import axes_of
@@ -27,7 +27,6 @@ from .._core.status import (
     report,
     require,
     spoil,
-    worst_status,
 )
 from .._costs.base import AbstractCost
 from .._costs.dense import as_cost
@@ -54,17 +53,6 @@ class VariableMassResult(AbstractOutcome):
     steps: Int[Array, ""]
     _potentials: Float[Array, "2 size"]
     _balanced: bool = eqx.field(static=True)
-
-
-class VariableMassDivergence(AbstractOutcome):
-    """What `variable_mass_divergence` returns."""
-
-    energy: Float[Array, ""]
-    free_energy: Float[Array, ""]
-    terms: tuple[VariableMassResult, ...]
-    status: Int[Array, ""]
-    error: Float[Array, ""]
-    steps: Int[Array, ""]
 
 
 def mass_conditions(masses: tuple[Array, ...], names: tuple[str, str]) -> list[Condition]:
@@ -254,7 +242,7 @@ def _solve(
     return result_of(inputs, annealed(inputs, init, options, linear_solver))
 
 
-def _run(inputs: Inputs, init: Any, linear_solver: str, *stopping: Any) -> VariableMassResult:
+def solved(inputs: Inputs, init: Any, linear_solver: str, *stopping: Any) -> VariableMassResult:
     _check(inputs, init, linear_solver)
     dtype = inputs.rho[0].dtype
     start = None if init is None else cast(Start(init._potentials, init.beta), dtype)
@@ -322,85 +310,5 @@ def variable_mass(
     ```
     """
     inputs = read_inputs(cost, rho1, rho2, tau, beta, balanced)
-    result = _run(inputs, init, linear_solver, tol, max_steps, progress)
+    result = solved(inputs, init, linear_solver, tol, max_steps, progress)
     return report(result, result.status, result.error, throw=throw, tol=tol)
-
-
-def _self_costs(cost: Any, given: Any) -> tuple[Any, ...]:
-    if given is not None:
-        if len(given) != 2:
-            raise ValueError("self_costs must be two costs: within the first set, and the second.")
-        return tuple(given)
-    if (own := as_cost(cost)._self_costs()) is not None:
-        return own
-    raise ValueError(
-        "This cost does not tell the costs within each set. Pass self_costs=(first, second), "
-        "or self_costs=(cost, cost) if both sets are the same points."
-    )
-
-
-def variable_mass_divergence(
-    cost: Any,
-    rho1: Any,
-    rho2: Any,
-    *,
-    self_costs: Any = None,
-    tau: Any = (1.0, 1.0),
-    beta: Any = None,
-    balanced: bool = False,
-    linear_solver: str = "auto",
-    tol: Any = None,
-    max_steps: Any = None,
-    init: VariableMassDivergence | None = None,
-    throw: bool = False,
-    progress: Any = None,
-) -> VariableMassDivergence:
-    """The energies of `variable_mass`, corrected to be zero between a set and itself.
-
-        SU = U(S1, S2) - (U(S1, S1) + U(S2, S2)) / 2
-
-    and SF likewise from the free energy. The other arguments are those of `variable_mass`, and
-    apply to all three solves.
-
-    Args:
-        self_costs: The costs within the first set `(n, n)` and within the second `(m, m)`.
-            A cost on points or on a `Grid` supplies its own.
-
-    Returns:
-        A pytree with `energy` (SU), `free_energy` (SF), the three results as `terms`, their worst
-        `status` and `error`, `converged`, and their total `steps`.
-
-    ```python
-    import jaxmot as jm
-
-    cost = jm.PointCloud([0.0, 1.0], [0.0, 1.5])
-    print(jm.variable_mass_divergence(cost, 1.0, 1.0).energy)
-    ```
-    """
-    if init is not None and not isinstance(init, VariableMassDivergence):
-        raise ValueError("init must be an earlier result of variable_mass_divergence.")
-    first, second = _self_costs(cost, self_costs)
-    problems = [
-        read_inputs(*sets, tau, beta, balanced)
-        for sets in ((cost, rho1, rho2), (first, rho1, rho1), (second, rho2, rho2))
-    ]
-    problems = cast(problems, common_dtype(problems))
-    terms = tuple(
-        _run(inputs, start, linear_solver, tol, max_steps, progress)
-        for inputs, start in zip(problems, [None] * 3 if init is None else init.terms, strict=True)
-    )
-    result = _combine(terms)
-    return report(result, result.status, result.error, throw=throw, tol=tol)
-
-
-@compiled
-def _combine(terms: tuple[VariableMassResult, ...]) -> VariableMassDivergence:
-    between, first, second = terms
-    return VariableMassDivergence(
-        between.energy - (first.energy + second.energy) / 2,
-        between.free_energy - (first.free_energy + second.free_energy) / 2,
-        terms,
-        worst_status(jnp.stack([term.status for term in terms])),
-        jnp.stack([term.error for term in terms]).max(),
-        between.steps + first.steps + second.steps,
-    )

@@ -1,0 +1,58 @@
+"""The objective and the transport cost of a pairwise barycenter."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._core.arrays import dot
+from .._core.implicit import stationary
+from .._costs.base import Scalar
+from .._messages.field import Flat
+from .._messages.machine import Stacked, total
+from .._solve.blocks import pairing
+from .system import Pairwise
+
+
+def objective(system: Pairwise, z: Flat, *, unrolled: bool) -> Scalar:
+    root = (z, system._passes(z)[1])
+    return _lagrangian(system, root) if unrolled else stationary(system, root, fn=_lagrangian)
+
+
+def _lagrangian(system: Pairwise, root: tuple[Flat, list[Stacked]]) -> Scalar:
+    z, cavities = root
+    blocks, (leaves, mirrors), weights = system.instance.blocks, system._split(z), system._weights()
+    masses = [jnp.exp(x) for x in blocks.asked(system._proposals(cavities), cavities)]
+    mass = jnp.exp(system.log_barycenter(z, system.inward(z))).sum()
+    triples = zip(weights, leaves, masses, strict=True)
+    entropic = total([dot(w, pairing(v, m).sum(1) - mass) for w, v, m in triples])
+    constant = _offset(system, np.concatenate(system._leaves).tolist(), jnp.concatenate(weights))
+    if system.mirror_of:
+        own = jnp.exp(mirrors[0] + system._reflected(z)[0]).sum(1)
+        entropic += dot(system._mirror_weights(), own) / 2
+        constant -= _offset(system, system._mirrors, system._mirror_weights()) / 2
+    return total([x.sum() for x in blocks.values(masses)]) + system.epsilon * entropic + constant
+
+
+def _offset(system: Pairwise, nodes: Sequence[int], weights: Array) -> Scalar:
+    if not system.instance.offsets:
+        return jnp.zeros_like(system.epsilon)
+    starts = np.cumsum([0, *(group.count for group in system.field.costs)])
+    places = {cost.scope[1]: starts[cost.group] + cost.row for cost in system.field.graph.costs}
+    offsets = jnp.concatenate(system.instance.offsets)[np.array([places[node] for node in nodes])]
+    return dot(weights, offsets) * system.instance.fixed_total
+
+
+def transport_cost(system: Pairwise, z: Flat) -> Scalar:
+    def inward(factor: Scalar) -> list[Stacked]:
+        costs = tuple(g.transform(lambda cost: cost._scaled(factor)) for g in system.field.costs)
+        return system._with(costs=costs).inward(z)
+
+    one, weights = jnp.ones_like(system.epsilon), jnp.concatenate(system._weights())
+    messages, slopes = jax.jvp(inward, (one,), (one,))
+    rates = dot(jnp.concatenate(slopes), jnp.exp(system.log_barycenter(z, messages)))
+    return _offset(system, np.concatenate(system._leaves).tolist(), weights) - system.epsilon * dot(
+        weights, rates
+    )
