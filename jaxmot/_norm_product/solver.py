@@ -140,6 +140,10 @@ class _Recipe(AbstractRecipe):
         return super().size + sum(x.rows.size * sum(x.sizes) for x in self.regions.stacks)
 
     @property
+    def is_small(self) -> bool:
+        return False  # its sweeps are loops over single messages, which those passes shorten
+
+    @property
     def is_differentiated(self) -> bool:
         return not self.regions.is_forest
 

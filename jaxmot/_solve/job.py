@@ -27,8 +27,7 @@ from .system import AbstractLinearisable, AbstractMethod, AbstractSystem
 
 # With fewer potentials, mixing beats Newton's method, which is then not worth compiling.
 _MANY_BLOCKS = 5
-# Up to this much work in a sweep, a solve gains nothing from the compiler's costlier passes.
-_SMALL = 2**17
+_SMALL = 2**17  # operations in a sweep
 _QUICK = {
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
@@ -56,6 +55,11 @@ class AbstractRecipe(eqx.Module):
     def size(self) -> int:
         """Of the system's scalings."""
         return 1 + sum(count * size for count, size in self.packed.graph.extents)
+
+    @property
+    def is_small(self) -> bool:
+        """True if a sweep gains nothing from the compiler's costlier passes."""
+        return self.packed.graph.work <= _SMALL
 
     @property
     def is_differentiated(self) -> bool:
@@ -101,9 +105,7 @@ def run(recipe: AbstractRecipe, method: AbstractMethod, options: Options, state:
     """Iterate without derivatives. Outside a trace, code is compiled when it is first needed."""
     if not is_eager((recipe, options, state)):
         return _run(*frozen((recipe, method, options, state)), None)
-    is_small = recipe.packed.graph.work <= _SMALL and not jax.config.read(
-        "jax_disable_most_optimizations"
-    )
+    is_small = recipe.is_small and not jax.config.read("jax_disable_most_optimizations")
     reach, drive = recipe.reach(), _run_small if is_small else _run
     while True:
         state = drive(recipe, method, options, state, reach)
