@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -9,6 +10,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 # The problems are small, so the suite's time goes into compiling.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+# Tracing makes millions of objects that JAX's caches keep, so collecting often frees little.
+gc.set_threshold(200_000, 50, 1000)
 flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):
     flags.append("--xla_cpu_use_fusion_emitters=false")

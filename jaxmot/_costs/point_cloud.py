@@ -86,7 +86,8 @@ class PointCloud(AbstractCost):
         slack = 0.0
         if epsilon is not None and self.cutoff is None:
             share = 3e-5 if x.dtype == np.float32 else 1e-11
-            slack = lax.stop_gradient(share * epsilon / jnp.abs(self.scale).astype(epsilon.dtype))
+            blur, scale = (jnp.asarray(value, x.dtype) for value in (epsilon, self.scale))
+            slack = lax.stop_gradient(share * blur / jnp.abs(scale))
         values = pairwise(self._name if self._function is None else self._function, x, y, slack)
         if self.cutoff is not None:
             values = jnp.where(values > self.cutoff, jnp.inf, values)
@@ -99,7 +100,7 @@ class PointCloud(AbstractCost):
         return self._between(points, self.x if transpose else self.y, epsilon)
 
     def matrix(self, epsilon: Scalar) -> Array:
-        return self._between(self.x, self.y, jnp.asarray(epsilon))
+        return self._between(self.x, self.y, epsilon)
 
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
         def block(points: Points) -> Array:
