@@ -5,9 +5,10 @@ A case sets up its data and returns the call, which is timed until its results a
 """
 
 import itertools
+import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -17,6 +18,8 @@ if __name__ == "__main__":
     sys.path[:0] = sys.argv[2:]
 
 import jaxmot as jm
+
+from .data import clusters, photographs
 
 RNG = np.random.default_rng(0)
 
@@ -119,9 +122,36 @@ def dense_cycle() -> float:
     return dense_cycle_sweep().seconds
 
 
+def warm(fn: Callable, arguments: Sequence, runs: int) -> float:
+    """The median time of a compiled solve."""
+    run, times = jax.jit(lambda *x: fn(*x).error).lower(*arguments).compile(), []
+    for _ in range(runs):
+        start = time.perf_counter()
+        run(*arguments).block_until_ready()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def stored_cloud() -> float:
+    def run(x, y, epsilon):
+        return jm.transport(1 / len(x), 1 / len(y), jm.PointCloud(x, y), epsilon=epsilon)
+
+    return warm(run, clusters(10_000), 3)
+
+
+def two_photographs() -> float:
+    jax.config.update("jax_enable_x64", True)
+    grid = jm.Grid([np.arange(256.0)] * 2)
+    return warm(lambda a, b: jm.transport(a, b, grid, epsilon=4.0), photographs(256), 1)
+
+
+# These leave compilation out.
+WARM = {"dense cycle": dense_cycle, "stored cloud": stored_cloud, "photographs": two_photographs}
+
+
 def main(case: str) -> float:
-    if case == "dense cycle":
-        return dense_cycle()
+    if case in WARM:
+        return WARM[case]()
     jax.config.update("jax_enable_compilation_cache", False)
     run, _ = CASES[case](), jax.devices()
     start = time.perf_counter()

@@ -67,14 +67,11 @@ def palettes() -> Iterator[Row]:
         label, ours, "plain loop", plain.seconds, 3, holds=bool(converged) and gap < 1e-4, note=note
     )
 
-    single = jnp.asarray(measures, jnp.float32)
-    compiling, executable = once(lambda: run.lower(single).compile())
-    seconds, (found, converged, steps) = once(partial(executable, single))
+    single = measure(partial(run, jnp.asarray(measures, jnp.float32)))
+    found, converged, steps = single.result
     gap = float(np.abs(np.asarray(found) - np.asarray(plain.result[0])).sum())
-    note = f"one run; {steps} steps; {gap:.0e} from float64 in L1"
-    yield Row(
-        f"{label}, float32", Timing(seconds, compiling, None), holds=bool(converged), note=note
-    )
+    note = f"{steps} steps; {gap:.0e} from float64 in L1"
+    yield Row(f"{label}, float32", single, "float64", ours.seconds, 1, True, bool(converged), note)
 
 
 @workload(6)

@@ -10,19 +10,11 @@ from ott.solvers.linear import solve
 
 import jaxmot as jm
 
+from .data import clusters
 from .harness import TOLERANCES, Row, measure, workload
 from .peers import compiled, fastest, marginal_error
 
 TOL = TOLERANCES["float32"]
-
-
-def batches(count: int, dimension: int) -> tuple[np.ndarray, ...]:
-    """Two batches around ten common centres, and a twentieth of their mean squared distance."""
-    rng = np.random.default_rng(0)
-    centres = rng.normal(size=(10, dimension))
-    x, y = centres[rng.integers(10, size=(2, count))] + rng.normal(size=(2, count, dimension))
-    mean = (x**2).sum(1).mean() + (y**2).sum(1).mean() - 2 * x.mean(0) @ y.mean(0)
-    return tuple(np.asarray(z, np.float32) for z in (x, y, 0.05 * mean))
 
 
 def ours(x, y, epsilon):
@@ -36,7 +28,7 @@ def theirs(is_log, x, y, epsilon):
 @workload(20)
 def embeddings() -> Iterator[Row]:
     modes = {"ott-jax": False, "ott-jax, log-domain": True}
-    arguments = batches(512, 512)
+    arguments = clusters(512, 512, 10)
     gradient = jax.jit(jax.grad(lambda *x: ours(*x).objective))
     timing = measure(partial(gradient, *jax.device_put(arguments)))
     settings = {
@@ -51,7 +43,7 @@ def embeddings() -> Iterator[Row]:
         "Gradient for 512 points in 512 dimensions, float32", timing, *fastest(settings, agrees), 2
     )
 
-    arguments, mass = batches(1024, 3072), np.full(1024, 1 / 1024)
+    arguments, mass = clusters(1024, 3072, 10), np.full(1024, 1 / 1024)
 
     def accurate(plan):
         return marginal_error(plan, mass, mass) <= TOL

@@ -1,15 +1,13 @@
 """Register a part of a 3-D shape to the whole, with variable and with fixed masses.
 
 One end of the shape is cut off, turned by 30 degrees and moved away. Variable masses put it back.
-Fixed masses spread it over the whole. The shape is a toy animal, or the vertices of an OBJ file.
+Fixed masses spread it over the whole. The shape is a toy animal, or the vertices of a file.
 """
 
 import argparse
-import codecs
-import re
-from pathlib import Path
 
 import numpy as np
+from _files import read_points
 from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
@@ -35,50 +33,6 @@ def animal():
         -1, 3
     )
     return points[np.linalg.norm((points[:, None] - centres) / axes, axis=2).min(1) > 0.999]
-
-
-def decode(data):
-    """Text by its byte-order mark. Without one, only comments and names can be other than ASCII."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    if 0 in data[:2]:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
-    return data.decode("utf-8", "replace").replace("\ufeff", "")
-
-
-def read_obj(path):
-    """The distinct vertices of a Wavefront OBJ file."""
-    vertices, statement = [], ""
-    lines = re.split(r"\r\n|\r|\n", decode(Path(path).read_bytes()).rstrip("\x1a\0"))
-    for number, line in enumerate([*lines, ""], 1):
-        statement += line.partition("#")[0].rstrip()
-        # A path to a material may end in a backslash too, which continues nothing.
-        is_vertex = re.match(r"\s*v(?!\w)", statement, re.IGNORECASE)
-        if is_vertex and statement.endswith("\\"):
-            statement = statement[:-1] + " "
-            continue
-        if is_vertex:
-            keyword, *words = statement.split()
-            try:
-                vertex = [float(word) for word in words[:3]]  # a weight or a colour may follow
-            except ValueError:
-                vertex = []
-            if len(keyword) > 1 or len(vertex) < 3 or not np.isfinite(vertex).all():
-                raise ValueError(
-                    f"{path}, line {number}: cannot read {statement.strip()[:80]!r}. A vertex is "
-                    "'v x y z', with spaces between finite numbers that have decimal points."
-                )
-            vertices.append(vertex)
-        statement = ""
-    vertices = np.unique(np.reshape(vertices, (-1, 3)), axis=0)
-    if len(vertices) < 12:
-        raise ValueError(
-            f"{path} has {len(vertices)} distinct vertices, and at least 12 are needed. "
-            "Pass a Wavefront OBJ file, with lines 'v x y z'."
-        )
-    return vertices
 
 
 def spread(points, count):
@@ -108,17 +62,17 @@ def draw(axes, whole, part, title):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("obj", nargs="?", help="an OBJ file of the whole shape")
-    parser.add_argument("--part", help="an OBJ file of the part, in the same units")
+    parser.add_argument("obj", nargs="?", help="an OBJ or PLY file of the whole shape")
+    parser.add_argument("--part", help="an OBJ or PLY file of the part, in the same units")
     parser.add_argument("--orientations", type=int, default=1, help="raise for turns beyond 45°")
     parser.add_argument("--small", action="store_true", help="few points, for a quick check")
     parser.add_argument("--output", default="register_part.png", help="the picture to write")
     args = parser.parse_args(argv)
     if args.part and not args.obj:
-        parser.error("--part needs an OBJ file of the whole shape too.")
+        parser.error("--part needs an OBJ or PLY file of the whole shape too.")
     try:
-        whole = read_obj(args.obj) if args.obj else animal()
-        part = read_obj(args.part) if args.part else None
+        whole = read_points(args.obj) if args.obj else animal()
+        part = read_points(args.part) if args.part else None
     except (OSError, ValueError) as error:
         parser.error(str(error))
 

@@ -4,7 +4,7 @@ from . import plot
 from ._core.status import Status
 from ._costs.base import AbstractCost
 from ._costs.fast_gauss.cost import FastGauss
-from ._costs.grid import Grid
+from ._costs.grid.cost import Grid
 from ._costs.kernel import AbstractKernel
 from ._costs.low_rank import LowRank
 from ._costs.nfft.cost import NFFT
@@ -18,14 +18,19 @@ from ._models.dynamics import step_cost
 from ._models.euler_flow import euler_flow
 from ._models.free_support import free_support_barycenter
 from ._models.graphs import chain, cycle, star, transport
+from ._models.gromov import gromov_wasserstein
 from ._models.mean_field_game import mean_field_game
-from ._models.network_flow import network_flow
+from ._models.network.flow import network_flow
 from ._models.registration.register import register
 from ._models.rounding import round_couplings
 from ._models.supervised import supervised
+from ._models.trajectories import trajectories
 from ._norm_product.solver import NormProduct
 from ._penalties.base import AbstractPenalty
 from ._penalties.closed_form import KL, L1, Box, Fixed, Shortfall
+from ._penalties.functional import Functional
+from ._penalties.gromov import Gromov
+from ._penalties.moments import Moments
 from ._penalties.smooth import Congestion, Convex, Power, Quadratic
 from ._problem.problem import Problem
 from ._solve.solution import Solution
@@ -46,8 +51,11 @@ __all__ = [
     "Convex",
     "FastGauss",
     "Fixed",
+    "Functional",
     "Grid",
+    "Gromov",
     "LowRank",
+    "Moments",
     "Newton",
     "NormProduct",
     "PointCloud",
@@ -67,6 +75,7 @@ __all__ = [
     "divergence",
     "euler_flow",
     "free_support_barycenter",
+    "gromov_wasserstein",
     "mean_field_game",
     "network_flow",
     "plot",
@@ -76,6 +85,7 @@ __all__ = [
     "star",
     "step_cost",
     "supervised",
+    "trajectories",
     "transport",
     "tree_barycenter",
     "variable_mass",

@@ -48,7 +48,7 @@ def test_the_code_blocks_run_in_order_without_a_warning(name):
     assert "jm" in scope
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.py")))
+@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/[!_]*.py")))
 def test_an_example_draws_its_picture(name, tmp_path):
     source = (ROOT / "examples" / f"{name}.py").read_text(encoding="utf-8")
     jax.config.update("jax_enable_x64", "jax_enable_x64" in source)

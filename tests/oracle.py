@@ -7,6 +7,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import scipy.sparse
+from numpy.testing import assert_allclose
 
 import jaxmot as jm
 
@@ -126,6 +127,24 @@ def matrix(cost, epsilon):
     return np.asarray(cost, float)
 
 
+def moment_rows(penalty, shape):
+    """The sums of `Moments` as a matrix on the flat marginal, with their bounds and weights."""
+    features = np.stack([np.broadcast_to(x, shape) for x in np.asarray(penalty.features, float)])
+    start, stop = penalty._axes
+    states = shape[start:stop]
+    index = np.arange(np.prod(states, dtype=int)).reshape(*states, *[1] * (len(shape) - stop))
+    chosen = np.broadcast_to(index, shape).ravel() == np.arange(index.size)[:, None]
+    matrix = (features.reshape(len(features), 1, -1) * chosen).reshape(-1, chosen.shape[1])
+
+    def each(x):
+        x = np.asarray(x, float)
+        x = x.reshape(-1, *[1] * len(states)) if x.shape == features.shape[:1] else x
+        return np.broadcast_to(x, (len(features), *states)).ravel()
+
+    ends = (penalty.lower, penalty.upper) if penalty.target is None else [penalty.target] * 2
+    return matrix, *map(each, (*ends, penalty.weight))
+
+
 def penalise(penalty, m, shape, custom=None):
     """A penalty's value and constraints for the flat cvxpy expression `m`."""
 
@@ -133,6 +152,13 @@ def penalise(penalty, m, shape, custom=None):
         return np.broadcast_to(np.asarray(getattr(penalty, name), float), shape).ravel()
 
     match type(penalty).__name__:
+        case "Moments":
+            matrix, lower, upper, weight = moment_rows(penalty, shape)
+            sums, hard, soft = matrix @ m, weight == np.inf, np.where(weight < np.inf, weight, 0)
+            lower, upper = np.maximum(lower, -1e3), np.minimum(upper, 1e3)
+            slack = cp.Variable(len(lower))
+            limits = [sums + slack >= lower, sums + slack <= upper, cp.multiply(hard, slack) == 0]
+            return soft @ cp.square(slack), limits
         case "Fixed":
             return 0, [m == get("target")]
         case "Box":
@@ -156,3 +182,12 @@ def penalise(penalty, m, shape, custom=None):
 def masses(rng, *shape):
     values = rng.uniform(0.2, 1, shape)
     return values / values.sum()
+
+
+def assert_optimal(problem, custom=None, **options):
+    tensor, solution = Tensor(problem), jm.solve(problem, tol=1e-10, **options)
+    plan, value = tensor.optimise(custom)
+    assert solution.converged
+    assert_allclose(tensor.plan(solution.potentials), plan, atol=2e-6)
+    assert_allclose(solution.objective, value, atol=1e-7)
+    return solution

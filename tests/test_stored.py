@@ -11,7 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmot as jm
-from jaxmot._models import colour, divergence, free_support, network_flow
+from jaxmot._models import colour, divergence, free_support
+from jaxmot._models.network import flow as network_flow
 from jaxmot._models.registration import register as registration
 from jaxmot._variable_mass.divergence import VariableMassDivergence
 from tests.oracle import Tensor

@@ -261,9 +261,14 @@ def unstacked(
     )
 
 
-def aligned(given: Mapping[str, tuple[Any, Sequence[Hashable]]]) -> list[Any]:
+def aligned(
+    given: Mapping[str, tuple[Any, Sequence[Hashable]]],
+    known: Mapping[Hashable, Axis | None] | None = None,
+) -> list[Any]:
     """Inputs by name, each with the kinds of its last axes, in one order for each kind."""
     order, found = Order(), {}
+    for key, axis in (known or {}).items():
+        order.declare(key, axis)
     for name, (value, keys) in given.items():
         if (axes := axes_of(value)) is not None and len(axes) <= len(keys):
             found[name] = axes, keys[len(keys) - len(axes) :]

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .arrays import any_member, dot
 from .fused import Axes, largest, reduced
 from .loop import cond
+from .paired import below, is_paired, joined, paired, whole_part
 
 # Entries of the largest temporary in a sum that runs block by block.
 _BLOCK_ENTRIES = 2**18
@@ -55,6 +56,8 @@ def safe_log(x: Array) -> Array:
 
 def finite_or(x: Array, fill: ArrayLike = 0) -> Array:
     """Replace infinities. NaN stays, so that it is never hidden."""
+    if is_paired(x):
+        return paired(finite_or(x.real, fill), x.imag)
     return jnp.where(jnp.isinf(x), fill, x)
 
 
@@ -76,6 +79,9 @@ def _summed_jvp(axis: Axes, primals: tuple[Array], tangents: tuple[Array]) -> tu
 
 
 def logsumexp(x: Array, axis: Axes = None) -> Array:
+    if is_paired(x):
+        top = whole_part(peak(joined(x), axis))
+        return paired(safe_log(summed(jnp.exp(below(x, top)), axis)), jnp.squeeze(top, axis))
     if axis in (0, (0,)) and 1 < len(x) <= 8 and x.size >= 2**14:
         # Written out, a sum over a few long rows is one fused pass.
         shift = finite_or(functools.reduce(jnp.maximum, lax.stop_gradient(x)))
@@ -107,18 +113,24 @@ def map_blocks(fn: Callable[[Array], Array], rows: Array, block: int) -> Array:
 
 
 def log_matmul(
-    values: Float[Array, "batch m"], kernel: Float[Array, "n m"], *, is_smooth: bool = False
+    values: Float[Array, "batch m"], kernel: Float[Array, "n m"]
 ) -> Float[Array, "batch n"]:
     """`log(exp(values) @ exp(kernel).T)`, with every entry accurate to rounding.
 
-    A shifted matrix product serves unless one of its sums comes close to underflow. A kernel that
-    `is_smooth` is finite and changes little from one column to the next, which allows tiles.
+    A shifted matrix product serves unless one of its sums comes close to underflow.
     """
     batch = values.shape[0]
     if batch == 1:
         return logsumexp(values + kernel, 1)[None]
     if batch * kernel.size <= 2**14:
         return _term_by_term(values, kernel)
+
+    def accurately() -> Array:
+        rows = max(1, _BLOCK_ENTRIES // kernel.size)
+        return map_blocks(lambda x: _term_by_term(x, kernel), values, rows)
+
+    if is_paired(values):
+        return accurately()
 
     columns = peak(kernel, 0)
     rows = peak(kernel - columns, 1)
@@ -127,16 +139,8 @@ def log_matmul(
     small = _is_small(sums, values.shape[1])
 
     def lost_terms() -> Array:
-        if is_smooth:
-            return any_member(small & (values > -jnp.inf).any(1, keepdims=True))
         support = [(x > -jnp.inf).astype(jnp.float32) for x in (values, kernel)]
         return any_member(small & (support[0] @ support[1].T > 0))
-
-    def accurately() -> Array:
-        if is_smooth and values.shape[1] >= 2 * _tile(values.dtype):
-            return _in_tiles(values, kernel)
-        rows = max(1, _BLOCK_ENTRIES // kernel.size)
-        return map_blocks(lambda x: _term_by_term(x, kernel), values, rows)
 
     return cond(
         cond(any_member(small), lost_terms, lambda: jnp.array(False)),
@@ -153,53 +157,6 @@ def _is_small(sums: Array, terms: int) -> Array:
     """Whether underflow may have changed a sum of numbers in [0, 1] by more than rounding."""
     info = jnp.finfo(sums.dtype)
     return sums < terms * float(info.tiny / info.eps)
-
-
-def _tile(dtype: np.dtype) -> int:
-    """Columns across which a slope of 40 in float64, or 8 in float32, stays within range."""
-    return 16 if dtype == np.float64 else 8
-
-
-def _in_tiles(values: Array, kernel: Array) -> Array:
-    """A shift for each tile of columns, which takes one exponential per tile and not per term.
-
-    Blocks of rows in which even that underflows are summed term by term.
-    """
-    size, columns = len(kernel), values.shape[1]
-    count = -(-columns // _tile(values.dtype))
-    padding = [(0, 0), (0, -columns % count)]
-
-    def tiled(table: Array) -> tuple[Array, Array]:
-        table = jnp.pad(table, padding, constant_values=-jnp.inf).reshape(len(table), count, -1)
-        table = table.swapaxes(0, 1)
-        top = lax.stop_gradient(table).max(2)
-        return jnp.exp(table - finite_or(top)[:, :, None]), top
-
-    entries, heights = tiled(kernel)
-    entries = entries.swapaxes(1, 2)
-
-    def block(rows: Array) -> Array:
-        vectors, tops = tiled(rows)
-        levels, parts = tops[:, :, None] + heights[:, None], dot(vectors, entries)
-        if count <= 16:
-            # Written out, the sum over the tiles is one fused pass.
-            top = functools.reduce(jnp.maximum, levels)
-            terms = (
-                x * jnp.exp(level - finite_or(top)) for x, level in zip(parts, levels, strict=True)
-            )
-            sums = functools.reduce(jnp.add, terms)
-        else:
-            top = levels.max(0)
-            sums = (parts * jnp.exp(levels - finite_or(top)[None])).sum(0)
-        return cond(
-            any_member(_is_small(sums, columns) & (top > -jnp.inf)),
-            lambda: map_blocks(
-                lambda x: _term_by_term(x, kernel), rows, max(1, _BLOCK_ENTRIES // kernel.size)
-            ),
-            lambda: safe_log(sums) + finite_or(top),
-        )
-
-    return map_blocks(block, values, max(8, _BLOCK_ENTRIES // (2 * count * size)))
 
 
 def bounded(sums: Array, floor: ArrayLike, side: ArrayLike) -> Array:

@@ -67,8 +67,9 @@ _MESSAGES = {
         "epsilon <= 0. Run the same call outside jit and vmap to have it named."
     ),
     Status.INACCURATE: (
-        "The dtype or an approximate cost cannot deliver the tolerance. Use float64, a larger "
-        "epsilon or a more accurate cost. If the error is small enough for you, pass it as tol."
+        "The dtype or an approximate cost cannot deliver the tolerance. For a small epsilon, pass "
+        'precision="extended" or use float64. Otherwise use a larger epsilon or a more accurate '
+        "cost. If the error is small enough for you, pass it as tol."
     ),
 }
 

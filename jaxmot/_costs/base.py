@@ -8,12 +8,14 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import is_floating
 from .._core.fused import reduced
 from .._core.labels import Tags
 from .._core.logdomain import finite_or, log_kernel, log_matmul, scale_cost
+from .._core.paired import paired
 from .._core.status import Condition
 from .kernel import AbstractLogKernel
 
@@ -135,6 +137,33 @@ class AbstractCost(eqx.Module):
         """Whether some pair can cost `+inf`."""
         return True
 
+    @property
+    def _widens(self) -> bool:
+        """Whether the kernel has a slower form with more range, to try before `log_apply`."""
+        return False
+
+    @property
+    def _extends(self) -> bool:
+        """Whether `precision="extended"` works: the cost is stored, or multiplies paired values."""
+        return self._is_plain
+
+    def _parts(self, epsilon: Scalar) -> tuple[Array, Array]:
+        """The matrix as a sum of two terms, of which the second keeps what the first rounds off."""
+        # Apart from its readers, it is rounded alike in the solver and in the results.
+        high = lax.optimization_barrier(self.matrix(epsilon).astype(epsilon.dtype))
+        return high, jnp.zeros_like(high)
+
+    def _log_table(self, epsilon: Scalar) -> Array:
+        return log_kernel(self.matrix(epsilon), epsilon)
+
+    def _squared_distance(self) -> tuple[Array, Array, Scalar] | None:
+        """The two sets of points and the scale, if the cost is their squared distance."""
+        return None
+
+    def _at(self, axis: int, points: Array) -> "AbstractCost | None":
+        """The cost with other points for one of its nodes, if it is a cost on points."""
+        return None
+
     def _within(self, node: int, **fields: Any) -> Self:
         """A copy with other fields, static ones too, that has one node's labels on both."""
         cost = copy.copy(self)
@@ -164,9 +193,15 @@ class AbstractCost(eqx.Module):
         """`-cost / epsilon` along `axis`, with the other nodes in `states`, for sampling."""
         if self._is_plain or len(self.shapes) != 2:
             return log_kernel(jnp.moveaxis(self.matrix(epsilon), axis, -1)[states], epsilon)
-        chosen = states[0][:, None] == jnp.arange(self._sizes[1 - axis], dtype=jnp.int32)[None]
-        values = jnp.where(chosen, 0, -jnp.inf).astype(epsilon.dtype)
-        return self.log_apply(values, epsilon, axis == 1)
+        return self.log_apply(self._only(states[0], 1 - axis, epsilon), epsilon, axis == 1)
+
+    def _paired_slices(self, states: Int[Array, "count"], axis: int, epsilon: Scalar) -> Array:
+        return self.log_apply(paired(self._only(states, 1 - axis, epsilon)), epsilon, axis == 1)
+
+    def _only(self, states: Int[Array, "count"], axis: int, like: Scalar) -> Array:
+        """Log-vectors that each allow one state of a node."""
+        chosen = states[:, None] == jnp.arange(self._sizes[axis], dtype=jnp.int32)[None]
+        return jnp.where(chosen, 0, -jnp.inf).astype(like.dtype)
 
 
 class _Scaled(AbstractCost):
@@ -205,6 +240,10 @@ class _Scaled(AbstractCost):
 
     def cost_spread(self, epsilon: Scalar) -> Scalar:
         return self.factor * self.cost.cost_spread(self._inner(epsilon))
+
+    def _at(self, axis: int, points: Array) -> AbstractCost | None:
+        moved = self.cost._at(axis, points)
+        return None if moved is None else moved._scaled(self.factor)
 
     def _overrides(self, name: str) -> bool:
         return self.cost._overrides(name)

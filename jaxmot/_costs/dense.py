@@ -49,7 +49,7 @@ class Dense(AbstractCost):
         # Each row and column gets a largest entry of 1, where the guide puts the mass.
         rows = peak(kernel if guide is None else kernel + guide[None], 1)
         columns = peak(kernel - rows, 0)
-        return _Absorbed(jnp.exp(kernel - rows - columns), rows.T, columns)
+        return Absorbed(jnp.exp(kernel - rows - columns), rows.T, columns)
 
     def cost_spread(self, epsilon: Scalar) -> Scalar:
         strides = [sample_stride(size) for size in self.values.shape]
@@ -69,7 +69,7 @@ class Dense(AbstractCost):
         return Dense(scale_cost(self.values, factor))
 
 
-class _Absorbed(AbstractKernel):
+class Absorbed(AbstractKernel):
     """The kernel `exp(rows)[:, None] * entries * exp(columns)`, with entries in [0, 1]."""
 
     entries: Float[Array, "n m"]

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core.fused import largest
 from .._core.logdomain import bounded, finite_or, peak, safe_log, underflow_floor
+from .._core.paired import below, is_paired, joined, paired
 
 Inputs = Float[Array, "batch m"]
 Outputs = Float[Array, "batch n"]
@@ -33,6 +34,10 @@ class AbstractLogKernel(eqx.Module):
     def _multiplies(self, batch: int) -> bool:
         """Whether this many vectors can be summed without taking their logarithms."""
         return False
+
+    def _widened(self) -> "AbstractLogKernel":
+        """The form with more range, if its cost `_widens`."""
+        return self
 
 
 class AbstractKernel(AbstractLogKernel):
@@ -78,6 +83,11 @@ class AbstractKernel(AbstractLogKernel):
         return underflow_floor(vectors.shape[1], vectors.dtype)
 
     def log_apply(self, values: Inputs, transpose: bool, side: Float[Array, ""]) -> Outputs:
+        if is_paired(values):
+            factors = self.log_factors(not transpose)
+            top = jnp.ceil(peak(joined(values) + factors, 1))
+            sums, floor = self._sums(jnp.exp(below(values, top - factors)), transpose)
+            return paired(safe_log(bounded(sums, floor, side)), top + self.log_factors(transpose))
         values += self.log_factors(not transpose)
         top = largest(lax.stop_gradient(values), 1)[:, None]
         sums, floor = self._sums(jnp.exp(values - finite_or(top)), transpose)

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.arrays import cast, common_dtype, stack, take
+from .._core.paired import is_paired
 from .._core.status import Condition
 from .base import AbstractCost, Scalar, Shape
 from .dense import Dense
+from .extended import extended
 from .kernel import AbstractLogKernel
 
 
@@ -38,7 +40,19 @@ class PerState(AbstractCost):
         return jax.vmap(lambda cost: cost.matrix(epsilon))(self.costs)
 
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
-        return jax.vmap(lambda cost, x: cost.log_apply(x, epsilon, transpose))(self.costs, values)
+        def each(cost: AbstractCost, x: Array) -> Array:
+            return (extended(cost, epsilon) if is_paired(x) else cost).log_apply(
+                x, epsilon, transpose
+            )
+
+        return jax.vmap(each)(self.costs, values)
+
+    def _parts(self, epsilon: Scalar) -> tuple[Array, Array]:
+        return jax.vmap(lambda cost: cost._parts(epsilon))(self.costs)
+
+    @property
+    def _extends(self) -> bool:
+        return self._member._extends
 
     @property
     def _is_operator(self) -> bool:

@@ -14,13 +14,22 @@ from .._core.functions import Function
 from .._core.inputs import as_scalar
 from .._core.labels import row_axes
 from .._core.logdomain import finite_or, log_kernel, log_matmul, map_blocks, scale_cost
+from .._core.paired import is_paired, paired_kernel, scaled_parts
 from .._core.status import Condition, finite
 from .base import AbstractCost, Scalar, Shape, sample_spread, sample_stride
 from .euclidean import squared_diameter
-from .points import METRICS, Points, as_metric, as_points, pairwise
+from .points import (
+    METRICS,
+    Points,
+    as_metric,
+    as_points,
+    pairwise,
+    roots_in_parts,
+    squares_in_parts,
+)
 
-# A block of about this many entries stays in the cache.
-_BLOCK_ENTRIES = 2**20
+# A block of about this many entries stays in the cache, but a matrix product needs some rows.
+_BLOCK_ENTRIES, _FEWEST_ROWS, _MOST_ROWS = 2**20, 32, 256
 
 
 class PointCloud(AbstractCost):
@@ -33,9 +42,9 @@ class PointCloud(AbstractCost):
             a JAX function of two points. Parameters that it holds or closes over get derivatives.
         scale: A factor on the metric.
         cutoff: Pairs whose metric, before scaling, exceeds this are forbidden.
-        block_size: If given, products compute this many rows at a time and no `n x m` array
-            exists, in derivatives neither. This saves memory and costs time. A cloud whose matrix
-            would exceed `solve`'s `memory_limit` is taken in blocks by itself.
+        block_size: If given, products compute at most this many rows at a time and no `n x m`
+            array exists, in derivatives neither. A cloud whose matrix would take over a quarter
+            of `solve`'s `memory_limit` is taken in blocks by itself.
 
     ```python
     import jaxmot as jm
@@ -102,18 +111,59 @@ class PointCloud(AbstractCost):
     def matrix(self, epsilon: Scalar) -> Array:
         return self._between(self.x, self.y, epsilon)
 
+    def _parts_between(self, x: Points, y: Points) -> tuple[Array, Array]:
+        if self._name not in ("sqeuclidean", "euclidean"):
+            high = lax.optimization_barrier(self._between(x, y))
+            return high, jnp.zeros_like(high)
+        high, low = squares_in_parts(x, y)
+        high, low = roots_in_parts(high, low) if self._name == "euclidean" else (high, low)
+        if self.cutoff is not None:
+            high = jnp.where(high + low > self.cutoff, jnp.inf, high)
+        return scaled_parts(high, low, self.scale)
+
+    def _parts(self, epsilon: Scalar) -> tuple[Array, Array]:
+        return self._parts_between(self.x, self.y)
+
+    def _paired_rows(self, points: Points, transpose: bool, epsilon: Scalar) -> Array:
+        pair = (self.x, points) if transpose else (points, self.y)
+        kernel = paired_kernel(*self._parts_between(*pair), epsilon)
+        return kernel.T if transpose else kernel
+
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
         def block(points: Points) -> Array:
+            if is_paired(values):
+                return log_matmul(values, self._paired_rows(points, transpose, epsilon)).T
             return log_matmul(values, log_kernel(self._from(points, transpose, epsilon), epsilon)).T
 
         points = self.y if transpose else self.x
-        return map_blocks(block, points, self.block_size or points.shape[0]).T
+        return map_blocks(block, points, self._rows_at_once if self.block_size else len(points)).T
+
+    @property
+    def _rows_at_once(self) -> int:
+        return min(self.block_size or 1, max(_BLOCK_ENTRIES // max(self._sizes), _FEWEST_ROWS))
+
+    @property
+    def _extends(self) -> bool:
+        return True
+
+    def _squared_distance(self) -> tuple[Points, Points, Scalar] | None:
+        is_plain = self._name == "sqeuclidean" and self.cutoff is None
+        return (self.x, self.y, self.scale) if is_plain else None
+
+    def _at(self, axis: int, points: Points) -> "PointCloud":
+        if points.shape[1] != self.x.shape[1]:
+            raise ValueError(
+                f"at has points of dimension {points.shape[1]}, but the cost's have "
+                f"{self.x.shape[1]}. Pass (count, {self.x.shape[1]})."
+            )
+        cost = copy.copy(self)
+        object.__setattr__(cost, "xy"[axis], points)
+        return cost
 
     def _in_blocks(self, limit: int) -> "PointCloud":
         """The same cost, with no array of more than `limit` entries if a row allows it."""
         longest, cost = max(self._sizes), copy.copy(self)
-        rows = min(max(_BLOCK_ENTRIES // longest, 32), max(limit // longest, 1))
-        object.__setattr__(cost, "block_size", rows)
+        object.__setattr__(cost, "block_size", min(max(limit // longest, 1), _MOST_ROWS))
         return cost
 
     @property
@@ -151,3 +201,6 @@ class PointCloud(AbstractCost):
     def _log_slices(self, states: tuple[Array, ...], axis: int, epsilon: Scalar) -> Array:
         points = (self.y if axis == 0 else self.x)[states[0]]
         return log_kernel(self._from(points, axis == 0, epsilon), epsilon)
+
+    def _paired_slices(self, states: Array, axis: int, epsilon: Scalar) -> Array:
+        return self._paired_rows((self.y if axis == 0 else self.x)[states], axis == 0, epsilon)

@@ -1,5 +1,6 @@
 """Point sets and the metrics between them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.arrays import any_member, common_dtype, dot, through_host
 from .._core.functions import Function
 from .._core.inputs import warn_of_rounding, with_same_columns
-from .._core.loop import cond
+from .._core.loop import cond, scan
+from .._core.paired import halves
 
 Points = Float[Array, "count dimension"]
 Matrix = Float[Array, "n m"]
@@ -88,6 +90,58 @@ def squared_distances(x: Points, y: Points, slack: ArrayLike = 0.0) -> Matrix:
 
     worst = lax.stop_gradient(rounding * (rows.max() + columns.max()))
     return cond(any_member(worst > slack), mended, by_product)
+
+
+def rough_squares(x: Points, y: Points) -> Matrix:
+    """Squared distances that only have to tell near from far."""
+    if x.shape[1] <= _LOW:
+        return squared_distances(x, y)
+    return (x * x).sum(1)[:, None] + (y * y).sum(1)[None] - dot(2 * x, y.T)
+
+
+def farthest_indices(points: Points, allowed: Bool[Array, "n"], count: int) -> Int[Array, "count"]:
+    """Some of the allowed points, each the farthest from those before."""
+    columns, numbers = points.T, jnp.arange(len(points), dtype=np.int32)
+
+    def pick(nearest: Array, _: None) -> tuple[Array, Array]:
+        # Two plain reductions are faster than argmax.
+        index = jnp.where(nearest == nearest.max(), numbers, len(points) - 1).min()
+        squares = (
+            functools.reduce(jnp.add, [(x - x[index]) ** 2 for x in columns])
+            if len(columns) <= _LOW
+            else ((points - points[index][None]) ** 2).sum(1)
+        )
+        return jnp.minimum(nearest, squares), index
+
+    return scan(pick, jnp.where(allowed, jnp.inf, -1).astype(points.dtype), length=count)[1]
+
+
+def squares_in_parts(x: Points, y: Points) -> tuple[Matrix, Matrix]:
+    """The exact squared distances between the nearest points of a lattice, and the small rest."""
+    both, dimension = lax.stop_gradient(jnp.concatenate([x, y])), x.shape[1]
+    low, high = both.min(0, keepdims=True), both.max(0, keepdims=True)
+    digits = (np.finfo(both.dtype).nmant - 2 - (dimension - 1).bit_length()) // 2
+    unit = jnp.ldexp(jnp.ones((), both.dtype), jnp.frexp((high - low).max())[1] - digits - 1)
+    centre = jnp.round((low + high) / (2 * unit)) * unit
+    nearest = [jnp.round(lax.stop_gradient(points) / unit) * unit for points in (x, y)]
+    u, v, x, y = x - nearest[0], y - nearest[1], nearest[0] - centre, nearest[1] - centre
+    if dimension <= _LOW:
+        gaps = [
+            (x[:, None, k] - y[None, :, k], u[:, None, k] - v[None, :, k]) for k in range(dimension)
+        ]
+        rest = functools.reduce(jnp.add, [fine * (2 * gap + fine) for gap, fine in gaps])
+    else:
+        rows, columns = (u * (2 * x + u)).sum(1), (v * (2 * y + v)).sum(1)
+        rest = rows[:, None] + columns[None] - 2 * (dot(x, v.T) + dot(u, (y + v).T))
+    return rough_squares(x, y), rest
+
+
+def roots_in_parts(high: Matrix, low: Matrix) -> tuple[Matrix, Matrix]:
+    root = _root(jnp.maximum(high + low, 0))
+    lead = halves(root)[0]
+    return lead, jnp.where(
+        root > 0, (high - lead * lead + low) / jnp.where(root > 0, root + lead, 1), 0
+    )
 
 
 def _root(squares: Array) -> Array:

@@ -1,5 +1,6 @@
 """A cost on listed pairs, with all others forbidden."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,14 +13,18 @@ from jaxtyping import Array, Float, Int
 from .._core.arrays import is_traced
 from .._core.inputs import as_array
 from .._core.logdomain import finite_or, log_kernel, map_blocks, safe_log, scale_cost
+from .._core.paired import below, is_paired, joined, paired_kernel, raised
 from .._core.status import Condition
 from .base import AbstractCost, Scalar, Shape, sample_spread
+from .dense import Absorbed
 from .kernel import AbstractKernel, AbstractLogKernel
 
 Indices = Int[Array, "entries"]
 
 # Entries of the largest temporary in a product with many vectors.
 _BLOCK_ENTRIES = 2**20
+# A small kernel is multiplied as a matrix, of which this many entries take as long as a listed one.
+_SMALL, _SCATTER = 2**17, 128
 
 
 class Sparse(AbstractCost):
@@ -72,12 +77,13 @@ class Sparse(AbstractCost):
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
         targets, sources = (self.cols, self.rows) if transpose else (self.rows, self.cols)
         size, kernel = self.shape[transpose], log_kernel(self.values, epsilon)
+        kernel = paired_kernel(self.values, 0, epsilon) if is_paired(values) else kernel
 
         def block(vectors: Array) -> Array:
             terms = vectors.T[sources] + kernel[:, None]
-            shift = _peaks(terms, targets, size)
-            sums = jax.ops.segment_sum(jnp.exp(terms - shift[targets]), targets, size)
-            return (safe_log(sums) + shift).T
+            shift = jnp.round(_peaks(joined(terms), targets, size))
+            sums = jax.ops.segment_sum(jnp.exp(below(terms, shift[targets])), targets, size)
+            return raised(safe_log(sums), shift, terms).T
 
         return map_blocks(block, values, max(1, _BLOCK_ENTRIES // kernel.size))
 
@@ -105,7 +111,19 @@ class Sparse(AbstractCost):
         kernel -= row_peaks[self.rows]
         col_peaks = _peaks(kernel, self.cols, self.shape[1])
         entries = jnp.exp(kernel - col_peaks[self.cols])
+        size = math.prod(self.shape)
+        if size <= min(_SMALL, _SCATTER * len(entries)):
+            matrix = (
+                jnp.zeros(self.shape, entries.dtype)
+                .at[self.rows, self.cols]
+                .set(entries, unique_indices=True)
+            )
+            return Absorbed(matrix, row_peaks[None], col_peaks[None])
         return _Listed(entries, (self.rows, self.cols), (row_peaks, col_peaks))
+
+    @property
+    def _extends(self) -> bool:
+        return True
 
     def cost_spread(self, epsilon: Scalar) -> Scalar:
         return sample_spread(self.values)

@@ -30,6 +30,7 @@ class Graph:
     blocks: tuple[Member, ...]  # the penalties that have a potential
     fixed: tuple[bool, ...]  # by group of blocks: whether they fix their marginals
     limit: int  # entries of the largest table
+    is_extended: bool = False  # whether logarithms are paired numbers
 
     def __hash__(self) -> int:
         return self._hash

@@ -194,23 +194,29 @@ class Programs:
         return len(rows) == len(vertices) and all(len(v.clique) == 2 for v in vertices)
 
     @functools.cache  # noqa: B019 (plans are few, and live as long as their cache)
-    def guides(self, groups: tuple[int, ...]) -> tuple[Program, list[tuple[int, int, list[int]]]]:
-        """What the costs of `groups` receive from the leaves, labelled (group, axis, rows)."""
+    def guides(
+        self, groups: tuple[int, ...], both: bool
+    ) -> tuple[Program, list[tuple[int, int, list[int]]]]:
+        """What the costs of `groups` receive from the leaves, or from `both` sides.
+
+        The outputs are labelled (group, axis, rows).
+        """
         schedule = self._schedule()
         found: dict[tuple[int, int], list[tuple[int, int]]] = {}
         for group in groups:
             for vertex in self.operators[group]:
-                (child,) = (other for other in vertex.separators if other is not vertex.parent)
-                (node,) = vertex.separators[child]
-                operand = tuple(table.register for table in schedule.message(child, vertex))
-                size = self.graph.sizes[node]
-                kind = Contract((size,), ((0,),) if operand else (), (0,))
-                register = schedule.allocate(size)
-                schedule.instructions.append(
-                    Instruction(kind, (operand,) if operand else (), register)
-                )
-                row = self._members[vertex.term or 0][1]
-                found.setdefault((group, vertex.scope.index(node)), []).append((row, register))
+                for other, (node,) in vertex.separators.items():
+                    if other is vertex.parent and not both:
+                        continue
+                    tables = schedule.message(other, vertex)
+                    operand, size = tuple(x.register for x in tables), self.graph.sizes[node]
+                    kind = Contract((size,), ((0,),) if operand else (), (0,))
+                    register = schedule.allocate(size)
+                    schedule.instructions.append(
+                        Instruction(kind, (operand,) if operand else (), register)
+                    )
+                    row = self._members[vertex.term or 0][1]
+                    found.setdefault((group, vertex.scope.index(node)), []).append((row, register))
         outputs = [[register for _, register in pairs] for pairs in found.values()]
         labels = [(*key, [row for row, _ in pairs]) for key, pairs in found.items()]
         return schedule.program(self._inputs, outputs), labels

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core.logdomain import log_kernel, logsumexp, map_blocks, peak
+from .._core.logdomain import logsumexp, map_blocks, peak
+from .._core.paired import below, joined
 from .._costs.base import AbstractCost, Scalar
 from .._graph.instructions import Axes, Contract, Draw
 from .machine import total
@@ -40,15 +41,16 @@ def contract(
     epsilon: Scalar,
     cost: AbstractCost | None,
     multiply: Multiply,
+    dtype: np.dtype,
 ) -> Float[Array, "size"]:
     sizes = list(kind.sizes)
     tables = [(spread(x, axes, sizes), axes) for x, axes in zip(operands, kind.tables, strict=True)]
-    blank = jnp.zeros([1] * len(sizes), epsilon.dtype)
+    blank = jnp.zeros([1] * len(sizes), dtype)
     if cost is not None and kind.summed is None:
-        kernel = log_kernel(cost.matrix(epsilon), epsilon)
+        kernel = cost._log_table(epsilon)
         tables.append((spread(kernel, kind.cost_axes, sizes), kind.cost_axes))
     elif cost is not None:
-        values, batch = vectors(kind, operands, epsilon.dtype)
+        values, batch = vectors(kind, operands, dtype)
         product = multiply(values, kind.is_transposed)
         tables = [(x, axes) for x, axes in tables if kind.summed not in axes]
         tables.append((product.reshape(*batch, 1, sizes[-1]), ()))
@@ -66,21 +68,25 @@ def contract(
 
 
 def draw(
-    kind: Draw, operands: Sequence[Array], epsilon: Scalar, cost: AbstractCost | None
+    kind: Draw,
+    operands: Sequence[Array],
+    epsilon: Scalar,
+    cost: AbstractCost | None,
+    dtype: np.dtype,
 ) -> Int[Array, "samples"]:
     """Invert the conditional distribution of axis 0 at 30-bit random integers."""
     tables, samples = operands[: len(kind.tables)], operands[len(kind.tables) :]
     size = kind.sizes[0]
 
     def block(samples: Array) -> Array:
-        logits = jnp.zeros((len(samples), size), epsilon.dtype)
+        logits = jnp.zeros((len(samples), size), dtype)
         for table, axes in zip(tables, kind.tables, strict=True):
             table = jnp.moveaxis(table.reshape([kind.sizes[a] for a in axes]), axes.index(0), -1)
             logits += table[tuple(samples[:, axis] for axis in axes if axis)].reshape(-1, size)
         if cost is not None:
             states = tuple(samples[:, axis] for axis in kind.cost_axes if axis)
             logits += cost._log_slices(states, kind.cost_axes.index(0), epsilon)
-        weights = jnp.exp(logits - peak(logits, 1))
+        weights = jnp.exp(below(logits, jnp.round(peak(joined(logits), 1))))
         cumulative = jnp.cumsum(weights, 1)
         level = (samples[:, :1].astype(epsilon.dtype) + 0.5) * 2.0**-30 * cumulative[:, -1:]
         # The last state with mass that starts below the level, so that rounding picks no empty one.

@@ -5,6 +5,9 @@ is the *level*, a whole number that belongs to the first fixed block.
 
 Along a long graph, log-messages grow until float32 cannot resolve their shape. There each register
 keeps its whole part apart, in a last entry, where sums are exact.
+
+In extended precision every entry does so: registers hold paired numbers. The whole parts of the
+scalings are then the field's `base`, `z` is the rest, and a cavity includes its own block's base.
 """
 
 import dataclasses
@@ -21,7 +24,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.arrays import join_vectors
-from .._core.logdomain import log_kernel, peak
+from .._core.logdomain import peak
+from .._core.paired import below, is_paired, joined, paired
 from .._costs.base import AbstractCost, Scalar
 from .._costs.kernel import AbstractKernel
 from .._graph.graph import Graph
@@ -40,7 +44,7 @@ _LONG_GRAPH = 12
 
 
 def has_levels(graph: Graph, dtype: np.dtype) -> bool:
-    return dtype == np.float32 and len(graph.names) > _LONG_GRAPH
+    return dtype == np.float32 and len(graph.names) > _LONG_GRAPH and not graph.is_extended
 
 
 def split(graph: Graph, z: Any) -> list[Stacked]:
@@ -62,6 +66,7 @@ class Field(eqx.Module):
     graph: Graph = eqx.field(static=True)
     costs: tuple[Group[AbstractCost], ...]
     epsilon: Scalar
+    base: Flat | None = None
     # Only a prepared field has these.
     tables: list[Stacked] | None = None
     kernels: Kernels = eqx.field(default_factory=Kernels)
@@ -78,6 +83,12 @@ class Field(eqx.Module):
     @property
     def is_linear_rolled(self) -> bool:
         return self.programs.linear_sweep is not None and self.programs.linear_sweep.is_rolled
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Of the registers."""
+        own = self.epsilon.dtype
+        return np.result_type(own, np.complex64) if self.graph.is_extended else own
 
     def split(self, z: Flat) -> list[Stacked]:
         return split(self.graph, z)
@@ -118,13 +129,13 @@ class Field(eqx.Module):
     def sweep(
         self,
         z: Flat,
-        update: Callable[[int, Any, Array], Array],
+        update: Callable[[int, Any, Array, Array], Array],
         frozen: Bool[Array, ""] | None = None,
         side: ArrayLike = 0,
         *,
         reversible: bool = False,
     ) -> tuple[Flat, list[Stacked]]:
-        """Apply `update(group, row, cavity)` to each block in turn. Also returns the cavities.
+        """Apply `update(group, row, cavity, old)` to each block in turn. Also returns the cavities.
 
         A `frozen` sweep changes nothing, so its cavities are those of `z`. `side` asks the kernels
         for a lower or an upper bound.
@@ -135,10 +146,14 @@ class Field(eqx.Module):
                 anchor = self.programs.anchor
                 leads = anchor is not None and anchor.group == kind.group and row == anchor.row
                 level = jnp.where(leads, -cavity[-1:], 0)
-                new = update(kind.group, row, self.absolute(cavity, level))
+                new = update(kind.group, row, self.absolute(cavity, level), old[:-1])
                 new = jnp.concatenate([new, level])
+            elif self.base is not None:
+                new = paired(
+                    update(kind.group, row, self.absolute(cavity, old), old.real), old.imag
+                )
             else:
-                new = update(kind.group, row, cavity)
+                new = update(kind.group, row, cavity, old)
             return new if frozen is None else lax.select(frozen, old, new)
 
         def outputs_of(field: Field) -> list[Stacked]:
@@ -156,23 +171,27 @@ class Field(eqx.Module):
         # A choice around each product would keep it from fusing with its neighbours.
         outputs = self.settled(outputs_of, Tier.LINEAR)
         scalings, cavities = outputs[: len(outputs) // 2], outputs[len(outputs) // 2 :]
-        if not self.has_levels:
-            return self.join(scalings), cavities
-        level = total([x[:, -1].sum() for x in scalings])
         cavities = [self.absolute(x, own) for x, own in zip(cavities, scalings, strict=True)]
+        if not self.has_levels:
+            return self.join([x.real for x in scalings]), cavities
+        level = total([x[:, -1].sum() for x in scalings])
         return self.join([x[:, :-1] for x in scalings], level), cavities
 
     def log_total(self, z: Flat) -> Scalar:
         return self.absolute(self.run(self.programs, self.programs.total, z)[0])[0, 0]
 
     def absolute(self, register: Array, own: Array | None = None) -> Array:
-        """A register's values, with the level of `own` added."""
+        """A register's values, with the level or the base of `own` added."""
+        if self.base is not None:
+            return joined(register) if own is None else below(register, -own.imag)
         if not self.has_levels:
             return register
         level = register[..., -1:] if own is None else register[..., -1:] + own[..., -1:]
         return register[..., :-1] + level
 
     def register(self, values: Array) -> Array:
+        if self.base is not None:
+            return values if is_paired(values) else paired(values)
         return (
             jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)]) if self.has_levels else values
         )
@@ -193,7 +212,7 @@ class Field(eqx.Module):
 
         def multiply(values: Array, transpose: bool) -> Array:
             if kernel is not None:
-                return kernel.log_apply(values, transpose, jnp.asarray(side, values.dtype))
+                return kernel.log_apply(values, transpose, jnp.asarray(side, self.epsilon.dtype))
             assert cost is not None
             return cost.log_apply(values, self.epsilon, transpose)
 
@@ -204,7 +223,9 @@ class Field(eqx.Module):
             elif isinstance(kernel, AbstractKernel) and kernel._multiplies(batch):
                 found = contract_linearly(kind, operands, bound, kernel)
             else:
-                found = contract(kind, as_logarithms(kind, operands), self.epsilon, cost, multiply)
+                found = contract(
+                    kind, as_logarithms(kind, operands), self.epsilon, cost, multiply, self.dtype
+                )
                 shape = [kind.sizes[axis] for axis in kind.keep]
                 found = Scaled.of(found.reshape(shape)) if kind.stays_scaled else found
             return found.register(self.is_linear_rolled) if isinstance(found, Scaled) else found  # pyright: ignore[reportReturnType]
@@ -215,8 +236,8 @@ class Field(eqx.Module):
             levels = [x[-1:] for x in operands[:count]]
             operands = [x[:-1] for x in operands[:count]] + operands[count:]
         if isinstance(kind, Draw):
-            return draw(kind, operands, self.epsilon, cost)
-        result = contract(kind, operands, self.epsilon, cost, multiply)
+            return draw(kind, operands, self.epsilon, cost, self.dtype)
+        result = contract(kind, operands, self.epsilon, cost, multiply, self.dtype)
         if not self.has_levels:
             return result
         level = jnp.round(peak(result, 0))
@@ -228,8 +249,14 @@ class Field(eqx.Module):
         earlier = np.array(self.programs.linear_operators[kind.cost], np.int32) < row
         return self.linear.operators[kind.cost].row(earlier.sum(dtype=np.int32))
 
+    def with_base(self, z: Flat) -> list[Stacked]:
+        """The scalings by group, as paired numbers in extended precision."""
+        if self.base is None:
+            return self.split(z)
+        return list(map(paired, self.split(z), self.split(self.base)))
+
     def _scalings(self, z: Flat) -> list[Stacked]:
-        scalings = [self.register(x) for x in self.split(z)]
+        scalings = [self.register(x) for x in self.with_base(z)]
         if self.has_levels and (anchor := self.programs.anchor) is not None:
             level = lax.stop_gradient(z[-1])
             scalings[anchor.group] = scalings[anchor.group].at[anchor.row, -1].set(level)
@@ -243,7 +270,7 @@ class Field(eqx.Module):
 
     def tabulated(self, programs: Programs, form: Callable[[Array], Array]) -> list[Stacked]:
         def table(cost: AbstractCost, axes: tuple[int, ...]) -> Array:
-            return form(log_kernel(cost.matrix(self.epsilon).transpose(axes), self.epsilon))
+            return form(cost._log_table(self.epsilon).transpose(axes))
 
         return [
             self.costs[group].subset(rows).map(functools.partial(table, axes=axes))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool
 from .._core.arrays import any_member
 from .._core.logdomain import finite_or, log_kernel, peak
 from .._core.loop import cond
+from .._core.paired import joined
 from .._costs.base import AbstractCost
 from .._graph.schedule import scaled_size
 from .field import Field, Flat, LinearTables
@@ -26,7 +28,8 @@ def _with_kernels(field: Field) -> list[int]:
 
 def tiers(field: Field) -> tuple[Tier, ...]:
     groups = _with_kernels(field)
-    is_linear = bool(groups) and not field.has_levels and field.programs.linear_sweep is not None
+    is_plain = not field.has_levels and field.base is None
+    is_linear = bool(groups) and is_plain and field.programs.linear_sweep is not None
     return (Tier.LINEAR,) * is_linear + tiers_of(field.costs, groups)
 
 
@@ -58,25 +61,34 @@ def _guides(field: Field, groups: tuple[int, ...], z: Flat) -> dict[int, Stacked
     """A typical input to each cost on its second node."""
 
     def reflect(cost: AbstractCost, values: Array) -> Array:
-        return -finite_or(cost.log_apply(values[None], field.epsilon, True)[0], jnp.inf)
+        return -finite_or(joined(cost.log_apply(values[None], field.epsilon, True)[0]), jnp.inf)
 
-    program, labels = field.programs.guides(groups)
     found: dict[int, list[tuple[list[int], Stacked]]] = {group: [] for group in groups}
-    outputs = field.run(field.programs, program, z, reversible=False)
-    for (group, axis, rows), values in zip(labels, outputs, strict=True):
-        values = values[:, :-1] if field.has_levels else values
-        if axis == 0:
-            values = field.costs[group].subset(rows).map(reflect, values)
+    for (group, axis, rows), values in _received(field, groups, z, both=False):
+        values = joined(values) if axis else field.costs[group].subset(rows).map(reflect, values)
         found[group].append((rows, values - peak(values, 1)))
+    return {group: _in_order(parts) for group, parts in found.items()}
 
-    def in_order(parts: list[tuple[list[int], Stacked]]) -> Stacked:
-        rows, joined = (
-            [row for rows, _ in parts for row in rows],
-            jnp.concatenate([x for _, x in parts]),
-        )
-        return joined if rows == sorted(rows) else joined[np.argsort(rows)]
 
-    return {group: in_order(parts) for group, parts in found.items()}
+def inputs(field: Field, groups: tuple[int, ...], z: Flat) -> dict[int, tuple[Stacked, Stacked]]:
+    """The exact messages into each cost on its two nodes, up to a constant each."""
+    found = list(_received(field, groups, z, both=True))
+
+    def side(*place: int) -> Stacked:
+        return _in_order([(label[2], x) for label, x in found if label[:2] == place])
+
+    return {group: (side(group, 0), side(group, 1)) for group in groups}
+
+
+def _received(field: Field, groups: tuple[int, ...], z: Flat, *, both: bool) -> Iterator[tuple]:
+    program, labels = field.programs.guides(groups, both)
+    outputs = field.run(field.programs, program, z, reversible=False)
+    return zip(labels, (x[:, :-1] if field.has_levels else x for x in outputs), strict=True)
+
+
+def _in_order(parts: list[tuple[list[int], Stacked]]) -> Stacked:
+    rows, every = [row for rows, _ in parts for row in rows], jnp.concatenate([x for _, x in parts])
+    return every if rows == sorted(rows) else every[np.argsort(rows)]
 
 
 def _linear_tables(field: Field) -> LinearTables:

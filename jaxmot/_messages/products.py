@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -29,7 +29,8 @@ class Tier(enum.IntEnum):
 
     LINEAR = 0  # through kernels, with large messages in scaled form
     KERNEL = 1  # through kernels, with messages in the log domain
-    EXACT = 2  # by `log_apply`
+    WIDE = 2  # through slower kernels with more range, which grids have in float32
+    EXACT = 3  # by `log_apply`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,10 +47,15 @@ def pays(costs: Group[AbstractCost], terms: int) -> bool:
     return cost._overrides("fast_kernel") and (terms > _SMALL_PRODUCT or not cost._has_exact_path)
 
 
-def tiers_of(costs: Costs, groups: Iterable[int]) -> tuple[Tier, ...]:
+def tiers_of(costs: Costs, groups: Collection[int]) -> tuple[Tier, ...]:
     """The tiers in the log domain that differ, if these groups get kernels."""
     exact = [costs[group].outline._has_exact_path for group in groups]
-    return (Tier.KERNEL,) * bool(exact) + (Tier.EXACT,) * (any(exact) or not exact)
+    widens = any(costs[group].outline._widens for group in groups)
+    return (
+        (Tier.KERNEL,) * bool(exact)
+        + (Tier.WIDE,) * widens
+        + (Tier.EXACT,) * (any(exact) or not exact)
+    )
 
 
 class Kernels(eqx.Module):
@@ -78,7 +84,7 @@ class Kernels(eqx.Module):
 
     def _at(self, costs: Costs, tier: Tier) -> "Kernels":
         kept = {
-            group: kernel
+            group: kernel.transform(lambda x: x._widened()) if tier == Tier.WIDE else kernel
             for group, kernel in self.groups.items()
             if tier < Tier.EXACT or not costs[group].outline._has_exact_path
         }

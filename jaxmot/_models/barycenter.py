@@ -15,7 +15,6 @@ from .._core.labels import axes_of, labelled
 from .._core.logdomain import scale_cost
 from .._core.status import holds, non_negative, report, require
 from .._costs.base import AbstractCost, Scalar
-from .._messages.field import Flat
 from .._pairwise.solve import Weighted, solve_pairwise
 from .._pairwise.system import weight_conditions
 from .._penalties.closed_form import Box
@@ -153,13 +152,13 @@ def barycenter(
     return report(result, result.status, result.error, throw=throw, tol=options.get("tol"))
 
 
-def _earlier(init: Any, problem: Problem) -> tuple[Flat, Any, Array] | None:
+def _earlier(init: Any, problem: Problem) -> tuple[Weighted, Solution] | None:
     if init is None:
         return None
     found = getattr(init, "_weighted", None)
     if found is None or found.problem._layout.shapes != problem._layout.shapes:
         raise ValueError("init must be a barycenter of the same formulation and shapes, or None.")
-    return found.state, found.problem.epsilon, init.status
+    return found, init.solution
 
 
 def tree_barycenter(

@@ -4,20 +4,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._core.logdomain import safe_log, scale_cost
-from .._core.result import AbstractOutcome
-from .._core.status import report, worst_status
+from .._core.status import report
 from .._penalties.closed_form import KL, L1, Fixed, Shortfall
 from .._problem.problem import Problem
+from .._solve.outer.solve import solution_of
 from .._solve.solution import Solution
 from .._solve.solve import checked_request
 from .inputs import as_penalty
 from .inputs import self_costs as own_costs
+from .result import AbstractSeveral
 
 
-class Divergence(AbstractOutcome):
+class Divergence(AbstractSeveral):
     """The result of `divergence`.
 
     Attributes:
@@ -31,26 +32,8 @@ class Divergence(AbstractOutcome):
         between, first, second = (solution.objective for solution in self.solutions)
         return between - (first + second) / 2
 
-    def _places(self) -> list[str]:
-        names = ("From a to b", "From a to itself", "From b to itself")
-        pairs = zip(names, self.solutions, strict=True)
-        return [f"{name}: {line}" for name, x in pairs if not x.converged for line in x._places()]
-
-    def _all(self, name: str) -> Array:
-        return jnp.stack([getattr(solution, name) for solution in self.solutions], -1)
-
-    @property
-    def status(self) -> Int[Array, ""]:
-        """The worst of the three."""
-        return jnp.vectorize(worst_status, signature="(k)->()")(self._all("status"))
-
-    @property
-    def error(self) -> Float[Array, ""]:
-        return self._all("error").max(-1)
-
-    @property
-    def steps(self) -> Int[Array, ""]:
-        return self._all("steps").sum(-1, dtype=jnp.int32)
+    def _names(self) -> tuple[str, ...]:
+        return "From a to b", "From a to itself", "From b to itself"
 
 
 def divergence(
@@ -100,7 +83,7 @@ def divergence(
             problem = Problem({(0, 1): between, **_references(problem)}, problem.penalties, epsilon)
         earlier = None if init is None else init.solutions[k]
         solver, request = checked_request(problem, init=earlier, **options)
-        solutions.append(solver._job(problem, request).solve())
+        solutions.append(solution_of(problem, solver, request))
     result = Divergence(tuple(solutions))
     return report(result, result.status, result.error, throw=throw, tol=options.get("tol"))
 

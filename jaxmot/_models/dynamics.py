@@ -16,7 +16,7 @@ from .._core.functions import Function, lifted
 from .._core.inputs import as_array, as_scalar
 from .._core.status import finite, positive, require
 from .._costs.base import AbstractCost, Scalar
-from .._costs.grid import Grid
+from .._costs.grid.cost import Grid
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points, squared_distances
 from .._costs.tabulated import Tabulated

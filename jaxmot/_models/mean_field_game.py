@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._core.inputs import as_array, as_scalar
 from .._core.labels import Order, axes_of, labelled
@@ -55,7 +56,7 @@ def mean_field_game(
         times: The number of times, the first included.
         epsilon: The weight of the entropy, which is the variance of the noise per unit of time.
         running: Penalties on the total density, such as `Box(upper=...)` for capacities and
-            obstacles, or `Congestion`.
+            obstacles, `Congestion`, or a `Functional` for attraction and repulsion at a distance.
         terminal: More penalties on the last total density, or an array that fixes it.
         species_running: Penalties on the densities `(species, *state)`. A zero weight or an
             infinite bound exempts a species.
@@ -79,6 +80,23 @@ def mean_field_game(
     ```
     """
     times = as_count(times, "times", least=2)
+    penalties = running, terminal, species_running, species_terminal
+    problem, points = game_problem(initial, cost, times, epsilon, *penalties, state_cost)
+    return Population(solve(problem, **solve_options(options)), points, times)
+
+
+def game_problem(
+    initial: Any,
+    cost: Any,
+    times: int,
+    epsilon: Any,
+    running: Any,
+    terminal: Any,
+    species_running: Any,
+    species_terminal: Any,
+    state_cost: Any,
+) -> tuple[Problem, Array | None]:
+    """The problem of a game, and the coordinates of its states if the cost has any."""
     first, initial = initial, as_array(initial, "initial")
     if isinstance(cost, Mapping) or cost is None:
         raise ValueError("cost must be a cost, a list with one per species, or a function of time.")
@@ -129,9 +147,7 @@ def mean_field_game(
     if species and (axes := axes_of(first)) and len(axes) == 2:
         known[SPECIES] = axes[0]
     problem = Problem(LabelledCosts(costs, known), penalties, epsilon)
-    solution = solve(problem, **solve_options(options))
-    points = next((x for x in map(points_of, given[0]) if x is not None), None)
-    return Population(solution, points, times)
+    return problem, next((x for x in map(points_of, given[0]) if x is not None), None)
 
 
 def _each_once(convert: Callable[[Any], Any], values: Sequence[Any]) -> list[Any]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core.arrays import cast, like
 from .._core.inputs import as_array, as_scalar
-from .._costs.grid import Grid
+from .._costs.grid.cost import Grid
 from .._costs.point_cloud import PointCloud
 from .._costs.tabulated import Tabulated
 from .._solve.solution import Solution

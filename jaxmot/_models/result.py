@@ -1,11 +1,18 @@
 """The results of models that build a `Problem`."""
 
+import abc
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._core.arrays import is_traced, on_device, on_host
+from .._core.compiled import compiled
 from .._core.result import AbstractOutcome
+from .._core.status import worst_status
 from .._solve.solution import Solution
 
 
@@ -30,15 +37,57 @@ class AbstractResult(AbstractOutcome):
     def objective(self) -> Float[Array, ""]:
         return self.solution.objective
 
+    @property
+    def transport_cost(self) -> Float[Array, ""]:
+        return self.solution.transport_cost
+
     def explain(self) -> str:
         """How the solve ended, as in `Solution.explain`."""
-        return self.solution.explain()
+        return "\n".join([self.solution._outcome(), *self._places()])
 
     def _places(self) -> list[str]:
         return self.solution._places()
 
 
-def solve_options(options: dict[str, Any]) -> dict[str, Any]:
+class AbstractSeveral(AbstractOutcome):
+    """A result that rests on several solves. Its status and error are the worst of theirs."""
+
+    solutions: eqx.AbstractVar[tuple[Solution, ...]]
+
+    @abc.abstractmethod
+    def _names(self) -> Sequence[str]:
+        """What messages call each solve."""
+
+    def _all(self, name: str) -> Array:
+        values = on_host([getattr(solution, name) for solution in self.solutions])
+        return jnp.stack(values, -1) if is_traced(values) else on_device(np.stack(values, -1))
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        return _worst(self._all("status"))
+
+    @property
+    def error(self) -> Float[Array, ""]:
+        return self._all("error").max(-1)
+
+    @property
+    def steps(self) -> Int[Array, ""]:
+        return self._all("steps").sum(-1, dtype=jnp.int32)
+
+    def explain(self) -> str:
+        """How each solve ended, as in `Solution.explain`."""
+        pairs = zip(self._names(), self.solutions, strict=True)
+        return "\n".join(f"{name}: {solution.explain()}" for name, solution in pairs)
+
+    def _places(self) -> list[str]:
+        pairs = zip(self._names(), self.solutions, strict=True)
+        return [f"{name}: {line}" for name, x in pairs if not x.converged for line in x._places()]
+
+
+_worst = compiled(jnp.vectorize(worst_status, signature="(k)->()"))
+
+
+def solve_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords for `solve`, where `init` may be a model's earlier result."""
     init = options.get("init")
-    return {**options, "init": init.solution} if isinstance(init, AbstractResult) else options
+    return {**options, "init": init.solution} if isinstance(init, AbstractResult) else dict(options)

@@ -16,6 +16,7 @@ from .._core.logdomain import finite_or
 from .._core.options import Options
 from .._messages.field import Flat
 from .._messages.products import Tier
+from .._penalties.moments import Moments
 from .._problem.layout import Layout
 from .._problem.packing import Packed, pack
 from .._problem.problem import Problem, current
@@ -84,7 +85,10 @@ class NormProduct(AbstractSolver):
         return Plain() if self.acceleration is None else Anderson()
 
     def _job(self, problem: Problem, request: Request) -> Job:
-        problem, (options, init, steps, limit) = current(problem), request
+        problem, (options, init, steps, limit, is_extended) = current(problem), request
+        if is_extended or any(isinstance(x, Moments) for x in problem._penalties):
+            what = 'precision="extended"' if is_extended else "Moments"
+            raise ValueError(f"NormProduct does not work with {what}. Use the default solver.")
         layout, unrolled = problem._layout, steps is not None
         is_forest = _is_forest(layout, self.counting)
         # The messages on a graph with loops are stored as they are, so they have no padding.

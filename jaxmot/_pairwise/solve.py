@@ -12,13 +12,13 @@ from .._core.arrays import cast, device_of, joined_on_host, on_host
 from .._core.compiled import compiled, compiled_with
 from .._core.inputs import as_array
 from .._core.logdomain import finite_or
+from .._core.paired import is_paired
 from .._core.status import spoil
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._problem.packing import Packed, pack
 from .._problem.problem import Problem, current
-from .._problem.storage import from_stored, to_stored
-from .._solve.driver import state_at
+from .._problem.storage import from_stored, parts_of, to_stored, with_base
 from .._solve.instance import build
 from .._solve.job import AbstractRecipe, solved, with_newton
 from .._solve.reader import TreeReader
@@ -26,6 +26,7 @@ from .._solve.solution import Solution
 from .._solve.solve import checked_request
 from .._solve.solvers import Newton, Sinkhorn
 from .._solve.sweeps import Plain
+from .._solve.warm import started
 from .system import Pairwise
 from .values import objective, transport_cost
 
@@ -44,10 +45,19 @@ class Weighted(eqx.Module):
         reader = glued._reader
         assert isinstance(reader, TreeReader)
         recipe = _Recipe.of(
-            self.problem, self.weights, self.mirror_of, reader.memory_limit, self.state.dtype
+            self.problem,
+            self.weights,
+            self.mirror_of,
+            reader.memory_limit,
+            reader.is_extended,
+            self.state.dtype,
         )
-        z = _reordered(self.problem, recipe, self.state, from_stored)
-        return _read(recipe, z, glued.status, name, reader.unrolled)
+        parts = [
+            _reordered(self.problem, recipe, x, from_stored)
+            for x in parts_of(self.state, reader.is_extended)
+        ]
+        state = started(parts, reader.is_extended)
+        return _read(recipe.at(state), state.z, glued.status, name, reader.unrolled)
 
 
 class _Recipe(AbstractRecipe):
@@ -58,12 +68,26 @@ class _Recipe(AbstractRecipe):
 
     @staticmethod
     def of(
-        problem: Problem, weights: Any, mirror_of: tuple[int, ...], limit: int, dtype: Any = None
+        problem: Problem,
+        weights: Any,
+        mirror_of: tuple[int, ...],
+        limit: int,
+        is_extended: bool,
+        dtype: Any = None,
     ) -> "_Recipe":
         # The centre and the mirrors have no block that could keep mass off added states.
         rigid = (0, *range(1 + len(weights), len(problem._layout.names)))
         return _Recipe(
-            pack(problem, limit, junction_tree=False, dtype=dtype, rigid=rigid), weights, mirror_of
+            pack(
+                problem,
+                limit,
+                junction_tree=False,
+                dtype=dtype,
+                rigid=rigid,
+                is_extended=is_extended,
+            ),
+            weights,
+            mirror_of,
         )
 
     @property
@@ -98,7 +122,7 @@ def solve_pairwise(
     glued: Problem,
     weights: Any,
     mirror_of: tuple[int, ...],
-    earlier: tuple[Flat, Any, Array] | None,
+    earlier: tuple[Weighted, Solution] | None,
     **options: Any,
 ) -> tuple[Solution, Weighted]:
     """`glued` is `problem` without its mirrors, and with a free block on the centre."""
@@ -106,21 +130,32 @@ def solve_pairwise(
     if not isinstance(solver, Sinkhorn | Newton) or getattr(solver, "schedule", None) == "greedy":
         raise ValueError("This formulation is solved by Sinkhorn() in sweeps, or by Newton().")
     problem, glued = current(problem), current(glued)
-    recipe = _Recipe.of(problem, weights, mirror_of, request.memory_limit)
+    recipe = _Recipe.of(problem, weights, mirror_of, request.memory_limit, request.is_extended)
     start, method = recipe.cold(), solver._method()
     if earlier is not None:
-        z, epsilon = cast(earlier[:2], weights.dtype)
-        start = state_at(_reordered(problem, recipe, z, from_stored), epsilon, earlier[2])
+        z, epsilon = cast((earlier[0].state, earlier[0].problem.epsilon), weights.dtype)
+        parts = [
+            _reordered(problem, recipe, x, from_stored)
+            for x in parts_of(z, earlier[1]._reader.is_extended)
+        ]
+        start = started(parts, request.is_extended, epsilon, earlier[1].status)
     if not mirror_of:
         # Newton's method needs a merit to judge its steps by, which a debiased system lacks.
         method = with_newton(method, recipe, request)
     is_mixed = type(method) is not Plain and request.unrolled_steps is None
     state = solved(dataclasses.replace(recipe, is_mixed=is_mixed), method, request, start)
-    centre, hub = _centre(recipe, state.z, state.status)
-    stored = _reordered(problem, recipe, state.z, to_stored)
-    leaves = on_host(stored)[: len(stored) - recipe.mirrored - 1]
-    joined = joined_on_host([leaves, hub, np.zeros(1, stored.dtype)], device_of(stored))
-    reader = _GluedReader(request.memory_limit, request.unrolled_steps is not None)
+    centre, hubs = _centre(recipe.at(state), state.z, state.status)
+    parts = [
+        _reordered(problem, recipe, x, to_stored) for x in (state.z, state.base) if x is not None
+    ]
+    pieces = [
+        piece
+        for x, hub in zip(parts, hubs, strict=True)
+        for piece in (on_host(x)[: len(x) - recipe.mirrored - 1], hub, np.zeros(1, x.dtype))
+    ]
+    joined, stored = joined_on_host(pieces, device_of(parts)), with_base(*parts)
+    is_unrolled = request.unrolled_steps is not None
+    reader = _GluedReader(request.memory_limit, is_unrolled, is_extended=request.is_extended)
     solution = Solution(glued, joined, state.status, state.error, state.steps, reader)
     return solution, Weighted(problem, as_array(weights), stored, centre, mirror_of)
 
@@ -135,13 +170,15 @@ def _reordered(problem: Problem, recipe: _Recipe, z: Flat, reorder: Any) -> Flat
 
 
 @compiled
-def _centre(recipe: _Recipe, z: Flat, status: Array) -> tuple[Array, Flat]:
-    """The barycenter, and the scaling on it that joins the couplings."""
+def _centre(recipe: _Recipe, z: Flat, status: Array) -> tuple[Array, list[Flat]]:
+    """The barycenter, and the parts of the scaling on it that joins the couplings."""
     system = recipe.system()
     inward = system.inward(z)
     log_p = system.log_barycenter(z, inward)
     centre = spoil(jnp.exp(log_p).reshape(recipe.packed.graph.shapes[0]), status)
-    return centre, log_p - finite_or(jnp.concatenate(inward)).sum(0)
+    messages = finite_or(jnp.concatenate(inward))
+    base = [-messages.imag.sum(0)] if is_paired(messages) else []
+    return centre, [log_p - messages.real.sum(0), *base]
 
 
 @compiled_with(3, 4)

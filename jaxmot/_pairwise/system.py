@@ -21,8 +21,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._core.arrays import constant, dot
 from .._core.logdomain import finite_or, logsumexp, peak
 from .._core.options import Options
+from .._core.paired import below, is_paired, joined, paired, weighted_sum
 from .._core.status import Status, first_status, holds, non_negative, positive
 from .._costs.base import Scalar
+from .._costs.sketch import can_sketch
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
 from .._messages.products import Choice, Kernels, Tier, pays, tiers_of
@@ -93,7 +95,9 @@ class Pairwise(AbstractLinearisable):
         self, nodes: Sequence[int], values: Stacked, transpose: bool, side: ArrayLike
     ) -> Stacked:
         """Each node's cost on its row of `values`. Nodes that share a cost form one batch."""
-        field, bound = self.field, jnp.asarray(side, values.dtype)
+        field, bound = self.field, jnp.asarray(side, self.epsilon.dtype)
+        if field.base is not None and not is_paired(values):
+            return joined(self._products(nodes, paired(values), transpose, side))
         members = {cost.scope[1]: cost for cost in field.graph.costs}
         places: dict[int, list[int]] = {}
         for place, node in enumerate(nodes):
@@ -119,22 +123,31 @@ class Pairwise(AbstractLinearisable):
 
     def inward(self, z: Flat, side: ArrayLike = 0) -> list[Stacked]:
         """The messages from the measures to the centre."""
-        pairs = zip(self._leaves, self.field.split(z), strict=True)
+        pairs = zip(self._leaves, self.field.with_base(z), strict=True)
         return [self._products(nodes, v, False, side) for nodes, v in pairs]
 
     def log_barycenter(self, z: Flat, inward: Sequence[Stacked]) -> Float[Array, "n"]:
         messages, weights = jnp.concatenate(list(inward)), jnp.concatenate(self._weights())
-        mean = dot(weights, finite_or(messages))
+        mean = (weighted_sum if is_paired(messages) else dot)(weights, finite_or(messages))
         if self.mirror_of:
             mean += dot(self._mirror_weights(), finite_or(self._split(z)[1]).mean(0))
         # A measure of weight zero still bars the states that it cannot reach.
-        return jnp.where((messages == -jnp.inf).any(0), -jnp.inf, mean / weights.sum())
+        return jnp.where((messages.real == -jnp.inf).any(0), -jnp.inf, mean / weights.sum())
 
     def _outward(
         self, log_p: Array, inward: Sequence[Stacked], side: ArrayLike = 0
     ) -> list[Stacked]:
         pairs = zip(self._leaves, inward, strict=True)
-        return [self._products(nodes, log_p[None] - finite_or(c), True, side) for nodes, c in pairs]
+        centre, bases = (
+            log_p[None] if self.field.base is None else paired(log_p[None]),
+            self.instance.blocks.bases,
+        )
+        found = [self._products(nodes, centre - finite_or(c), True, side) for nodes, c in pairs]
+        return (
+            found
+            if bases is None
+            else [below(x, -base) for x, base in zip(found, bases, strict=True)]
+        )
 
     def _reflected(self, z: Flat, side: ArrayLike = 0) -> Mirrors:
         """What each scaling of a mirror receives from the other."""
@@ -144,8 +157,12 @@ class Pairwise(AbstractLinearisable):
         first = self._products(self._mirrors, mirrors[1], False, side)
         return jnp.stack([first, self._products(self._mirrors, mirrors[0], True, side)])
 
-    def _proposals(self, cavities: Sequence[Stacked]) -> list[Stacked]:
-        return self.instance.blocks.proposals(cavities, [self.epsilon * w for w in self._weights()])
+    @property
+    def _epsilons(self) -> ByBlock:
+        return [self.epsilon * w for w in self._weights()]
+
+    def _proposals(self, cavities: Sequence[Stacked], scalings: Sequence[Stacked]) -> list[Stacked]:
+        return self.instance.blocks.proposals(cavities, self._epsilons, scalings)
 
     def traits(self) -> Traits:
         traits = self.instance.traits()
@@ -158,15 +175,14 @@ class Pairwise(AbstractLinearisable):
         )
 
     @property
-    def _with_kernels(self) -> dict[int, list[int] | None]:
-        """The groups of costs that get kernels, with the measure of each row if they can absorb."""
+    def _with_kernels(self) -> dict[int, bool]:
+        """The groups of costs that get kernels, and whether those can absorb."""
         found = {}
         for group, costs in enumerate(self.field.costs):
-            users = sorted((c.row, c.scope[1]) for c in self.field.graph.costs if c.group == group)
-            nodes = [node for _, node in users]
-            if pays(costs, len(users) * math.prod(costs.outline._sizes)):
-                absorbs = costs.outline.uses_guide and len(users) == costs.count
-                found[group] = nodes if absorbs and max(nodes) <= len(self.weights) else None
+            nodes = self._users(group)
+            if pays(costs, len(nodes) * math.prod(costs.outline._sizes)):
+                absorbs = costs.outline.uses_guide and len(nodes) == costs.count
+                found[group] = absorbs and max(nodes) <= len(self.weights)
         return found
 
     @property
@@ -176,6 +192,34 @@ class Pairwise(AbstractLinearisable):
     @property
     def absorbs(self) -> bool:
         return any(self._with_kernels.values())
+
+    @property
+    def sketched(self) -> tuple[int, ...]:
+        costs, uses = self.field.costs, self.field.graph.uses
+        groups = tuple(k for k, group in enumerate(costs) if can_sketch(group.outline))
+        return () if self.mirror_of or any(uses[k].max() > 1 for k in groups) else groups
+
+    def inputs(self, z: Flat) -> dict[int, tuple[Stacked, Stacked]]:
+        inward = self.inward(z)
+        centre = [self.log_barycenter(z, inward)[None] - finite_or(c) for c in inward]
+        sides = centre, self.field.split(z)
+        return {k: (self._rows(sides[0], k), self._rows(sides[1], k)) for k in self.sketched}
+
+    def _users(self, group: int) -> list[int]:
+        """The nodes that a group of costs leads to, by row."""
+        return [
+            node
+            for _, node in sorted(
+                (c.row, c.scope[1]) for c in self.field.graph.costs if c.group == group
+            )
+        ]
+
+    def _rows(self, by_leaves: Sequence[Stacked], group: int) -> Stacked:
+        """The rows of the measures that a group of costs leads to."""
+        if (nodes := self._users(group)) in self._leaves:
+            return by_leaves[self._leaves.index(nodes)]
+        places = {n: (g, row) for g, own in enumerate(self._leaves) for row, n in enumerate(own)}
+        return jnp.stack([by_leaves[places[n][0]][places[n][1]] for n in nodes])
 
     def start(self) -> Flat:
         mirrors = jnp.zeros((2, len(self._mirrors), self.field.graph.sizes[0]), self.epsilon.dtype)
@@ -188,21 +232,11 @@ class Pairwise(AbstractLinearisable):
     def prepared(
         self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""] | None, choice: Choice
     ) -> "Pairwise":
-        scalings = self.field.split(z)
-        places = {
-            n: (g, row) for g, nodes in enumerate(self._leaves) for row, n in enumerate(nodes)
-        }
-
-        def guide(nodes: list[int]) -> Stacked:
-            if nodes in self._leaves:
-                rows = scalings[self._leaves.index(nodes)]
-            else:
-                rows = jnp.stack([scalings[places[n][0]][places[n][1]] for n in nodes])
+        def guide(group: int) -> Stacked:
+            rows = joined(self._rows(self.field.with_base(z), group))
             return rows - peak(rows, 1)
 
-        guides = {
-            group: guide(nodes) if nodes else None for group, nodes in self._with_kernels.items()
-        }
+        guides = {k: guide(k) if absorbs else None for k, absorbs in self._with_kernels.items()}
         return self._with(
             epsilon=epsilon, kernels=Kernels.of(self.field.costs, guides, epsilon, choice)
         )
@@ -218,10 +252,10 @@ class Pairwise(AbstractLinearisable):
     def cavities(self, z: Flat) -> Flat:
         return self._join(*self._passes(z)[1:])
 
-    def proposals(self, cavities: Flat) -> Flat:
+    def proposals(self, cavities: Flat, z: Flat) -> Flat:
         leaves, mirrors = self._split(cavities)
         mirrors = jnp.where(mirrors == -jnp.inf, -jnp.inf, jnp.zeros_like(mirrors))
-        return self._join(self._proposals(leaves), mirrors)
+        return self._join(self._proposals(leaves, self.field.split(z)), mirrors)
 
     def shares(self, z: Flat, cavities: Flat) -> Flat:
         marginals, mirrors = self._split(z + cavities)
@@ -271,7 +305,7 @@ class Pairwise(AbstractLinearisable):
             ._log_slices((constant([0], np.int32),), 1, self.epsilon)
         )
         pull, shares = self.log_barycenter(jnp.zeros_like(z), inward), self._mirror_weights()
-        return Growth.of(pull, reflected, shares / self.weights.sum(), finite_or(own.max()))
+        return Growth.of(pull, reflected, shares / self.weights.sum(), finite_or(joined(own).max()))
 
     def _guarded_sweep(self, z: Flat) -> Sweep:
         """A whole step of the mirrors, then half a step of the measures.
@@ -312,7 +346,9 @@ class Pairwise(AbstractLinearisable):
     def _updated(
         self, old: Sequence[Stacked], cavities: Sequence[Stacked], log_p: Array
     ) -> tuple[list[Stacked], Updated, Total]:
-        new = [scaling(*pair) for pair in zip(self._proposals(cavities), cavities, strict=True)]
+        new = [
+            scaling(*pair) for pair in zip(self._proposals(cavities, old), cavities, strict=True)
+        ]
         epsilons, mass = (
             [self.epsilon * w[:, None] for w in self._weights()],
             Total.of_log(logsumexp(log_p)),
@@ -334,7 +370,7 @@ class Pairwise(AbstractLinearisable):
         def checked(side: int) -> tuple[Check, ByBlock]:
             cavities = self._outward(log_p, inward, side)
             return measured(
-                self.instance, leaves, cavities, self._proposals, log_total, traits, options
+                self.instance, leaves, cavities, self._epsilons, log_total, traits, options
             )
 
         check, held = checked(1)
@@ -350,7 +386,10 @@ class Pairwise(AbstractLinearisable):
             # The share of the barycenter that rests on sums which the kernels cannot vouch for.
             pairs = zip(self.inward(z, -1), inward, strict=True)
             leak = worst(
-                [distance(centre + a - finite_or(b), centre, shift).sum(1) for a, b in pairs]
+                [
+                    distance(centre + joined(a - finite_or(b)), centre, shift).sum(1)
+                    for a, b in pairs
+                ]
             )
             leak += leak_between(checked(-1), (check, held))
             if self.mirror_of:

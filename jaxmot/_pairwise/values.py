@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._core.arrays import dot
 from .._core.implicit import stationary
+from .._core.paired import joined
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
@@ -24,9 +25,9 @@ def objective(system: Pairwise, z: Flat, *, unrolled: bool) -> Scalar:
 def _lagrangian(system: Pairwise, root: tuple[Flat, list[Stacked]]) -> Scalar:
     z, cavities = root
     blocks, (leaves, mirrors), weights = system.instance.blocks, system._split(z), system._weights()
-    masses = [jnp.exp(x) for x in blocks.asked(system._proposals(cavities), cavities)]
+    masses = [jnp.exp(x) for x in blocks.asked(system._proposals(cavities, leaves), cavities)]
     mass = jnp.exp(system.log_barycenter(z, system.inward(z))).sum()
-    triples = zip(weights, leaves, masses, strict=True)
+    triples = zip(weights, map(joined, system.field.with_base(z)), masses, strict=True)
     entropic = total([dot(w, pairing(v, m).sum(1) - mass) for w, v, m in triples])
     constant = _offset(system, np.concatenate(system._leaves).tolist(), jnp.concatenate(weights))
     if system.mirror_of:
@@ -52,7 +53,7 @@ def transport_cost(system: Pairwise, z: Flat) -> Scalar:
 
     one, weights = jnp.ones_like(system.epsilon), jnp.concatenate(system._weights())
     messages, slopes = jax.jvp(inward, (one,), (one,))
-    rates = dot(jnp.concatenate(slopes), jnp.exp(system.log_barycenter(z, messages)))
+    rates = dot(jnp.concatenate(slopes).real, jnp.exp(system.log_barycenter(z, messages)))
     return _offset(system, np.concatenate(system._leaves).tolist(), weights) - system.epsilon * dot(
         weights, rates
     )

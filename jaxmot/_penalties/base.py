@@ -1,7 +1,7 @@
 """What the engine asks of a penalty."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
@@ -14,6 +14,15 @@ from .._core.status import Condition
 
 Marginal = Float[Array, "*shape"]
 Scalar = Float[Array, ""]
+
+
+class Place(NamedTuple):
+    """Where a problem puts a penalty."""
+
+    nodes: tuple[str | int, ...]
+    shapes: tuple[tuple[int, ...], ...]  # by node
+    marginal: jax.ShapeDtypeStruct
+    name: str  # for messages
 
 
 class AbstractPenalty(eqx.Module):
@@ -89,14 +98,27 @@ class AbstractPenalty(eqx.Module):
         """The shapes of the parameters that broadcast against the marginal."""
         return [np.shape(x) for x in jax.tree.leaves(self)]
 
-    def _fitted(self, marginal: jax.ShapeDtypeStruct) -> "AbstractPenalty":
-        """This penalty, once the shape and dtype of its marginal are known."""
+    def _fitted(self, place: Place) -> "AbstractPenalty":
+        """This penalty, once its marginal is known."""
         return self
 
     def _conditions(self) -> list[Condition]:
         """What valid values satisfy. Leaves may be NumPy arrays here: use operators and methods."""
         leaves = jax.tree.leaves(eqx.filter(self, is_floating))
         return [(x == x, "a parameter contains NaN. Remove it.") for x in leaves]
+
+
+class AbstractJointPenalty(AbstractPenalty):
+    """A function of the marginal as a whole, which has no update entry by entry."""
+
+    def _refuse(self) -> NoReturn:
+        raise TypeError(f"{type(self).__name__} does not act entry by entry. Put it in a Problem.")
+
+    def value(self, marginal: Marginal) -> Marginal:
+        self._refuse()
+
+    def log_prox(self, log_mass: Marginal, epsilon: Scalar) -> Marginal:
+        self._refuse()
 
 
 def clamp(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:

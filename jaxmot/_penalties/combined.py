@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from .._core.arrays import like
 from .._core.status import Condition
-from .base import AbstractPenalty, Marginal, Scalar, clamp
+from .base import AbstractJointPenalty, AbstractPenalty, Marginal, Scalar, clamp
 from .closed_form import Box, Fixed
 
 
@@ -93,8 +93,13 @@ def blocks(penalties: Sequence[AbstractPenalty]) -> list[AbstractPenalty]:
     """
     boxes = tuple(p for p in penalties if type(p) is Box)
     fixed = [p for p in penalties if type(p) is Fixed]
-    rest: list[AbstractPenalty] = [p for p in penalties if type(p) not in (Box, Fixed)]
+    joint = [p for p in penalties if isinstance(p, AbstractJointPenalty)]
+    rest: list[AbstractPenalty] = [
+        p
+        for p in penalties
+        if type(p) not in (Box, Fixed) and not isinstance(p, AbstractJointPenalty)
+    ]
     if boxes:
         first, boxes = (rest.pop(0), boxes) if rest else (boxes[0], boxes[1:])
         rest.insert(0, Boxed(first, boxes) if boxes else first)
-    return [*rest, *fixed]
+    return [*joint, *rest, *fixed]

@@ -20,7 +20,7 @@ from .._core.labels import all_axes
 from .._core.logdomain import finite_or, safe_log
 from .._core.roots import differentiable_root, increasing_root, log_omega
 from .._core.status import Condition, finite, non_negative
-from .base import AbstractPenalty, Marginal, Scalar, clamp
+from .base import AbstractPenalty, Marginal, Place, Scalar, clamp
 from .closed_form import log_bound
 
 # Beyond this, a logarithm means "no mass" in any dtype.
@@ -253,8 +253,8 @@ class Convex(AbstractPenalty):
     def _shapes(self) -> list[tuple[int, ...]]:
         return []
 
-    def _fitted(self, marginal: jax.ShapeDtypeStruct) -> "Convex":
-        function = self._function.snapshot(marginal)
+    def _fitted(self, place: Place) -> "Convex":
+        function = self._function.snapshot(marginal := place.marginal)
         shape = jax.eval_shape(lambda m: function(m), function.examples[0]).shape
         if shape != marginal.shape:
             raise ValueError(

@@ -12,6 +12,8 @@ from .._core.labels import Axes, Axis, Moves, Order, axes_of, moved, unstacked
 from .._core.status import warn
 from .._costs.base import AbstractCost
 from .._penalties.base import AbstractPenalty
+from .._penalties.gromov import Gromov
+from .._penalties.moments import Moments
 from .layout import Row
 from .scopes import Node, as_nodes
 
@@ -119,12 +121,17 @@ def _leaves(part: Any, nodes: tuple[Node, ...], order: Order, source: str) -> di
     if store._labels is None:
         return {}
     arrays = jax.tree.leaves(store)
+    if isinstance(store, Gromov):
+        return _inner_leaves(store, nodes)
     given = {k: axes for k, axes in enumerate(store._labels) if axes is not None}
     names = [x.name for x in dataclasses.fields(store) if x.name != "_labels"]
 
     def leaf(k: int, axes: Axes) -> _Leaf:
         if isinstance(store, AbstractCost):
             return _Leaf(arrays[k], axes, nodes[k : k + 1], False)
+        if isinstance(store, Moments):
+            # The first axis counts the features.
+            return _Leaf(arrays[k], (None, axes[1]), ((), nodes[-1]), False)  # pyright: ignore[reportArgumentType]
         axes, is_mass = axes[len(axes) + lead - arrays[k].ndim :], names[k] in ("target", "lower")
         return _on_scope(arrays[k], axes, nodes, order, source, is_mass)
 
@@ -133,6 +140,19 @@ def _leaves(part: Any, nodes: tuple[Node, ...], order: Order, source: str) -> di
         k: leaf(k, x)._replace(is_passed=not lead and store._labels.is_passed(arrays[k]))
         for k, x in given.items()
     }
+
+
+def _inner_leaves(store: Gromov, nodes: tuple[Node, ...]) -> dict[int, _Leaf]:
+    """Both axes of an inner matrix, or both sets of its points, belong to one node."""
+    found, start = {}, 0
+    for cost, axes, node in zip((store.cost_a, store.cost_b), store._labels, nodes, strict=False):
+        arrays = jax.tree.leaves(cost)
+        if axes and isinstance(cost, AbstractCost):
+            found |= {start + k: _Leaf(arrays[k], axes, (node,), False) for k in range(2)}
+        elif axes:
+            found[start] = _Leaf(cost, axes * 2, (node, node), False)
+        start += len(arrays)
+    return found
 
 
 def _on_scope(

@@ -46,6 +46,7 @@ class Layout:
     costs: tuple[Entry, ...]
     penalties: tuple[Entry, ...]
     labels: Tags  # for each node, an `Axis` or None
+    room: tuple[Shape, ...] | None = None  # padded shapes, which a model's problems have in common
 
     def __hash__(self) -> int:
         return self._hash

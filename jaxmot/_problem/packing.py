@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._core.arrays import (
     cast,
@@ -26,12 +27,15 @@ from .._core.functions import has_functions, lifted
 from .._costs.base import AbstractCost, Scalar, Shape
 from .._costs.dense import Dense
 from .._costs.point_cloud import PointCloud
+from .._costs.sketch import can_sketch
 from .._graph.graph import Graph, Member
 from .._graph.junction_tree import Scope
 from .._graph.programs import programs
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Box, Fixed
 from .._penalties.combined import Masked, blocks
+from .._penalties.functional import AbstractSmooth
+from .._penalties.moments import Moments
 from . import padding
 from .groups import Group, Source, assemble
 from .layout import Entry, Layout, member, outline
@@ -42,6 +46,8 @@ DEFAULT_MEMORY_LIMIT = 2**32
 
 # Taking a member out of a stack copies it, which a few large costs are not worth.
 _FEW, _LARGE = 8, 2**14
+# A stored cost has a kernel beside it, and temporaries of its size.
+_COPIES = 4
 _DENSE = jax.tree.structure(Dense(constant(0, float)))
 
 
@@ -53,6 +59,7 @@ class Packed(eqx.Module):
     epsilon: Scalar
     graph: Graph = eqx.field(static=True)
     slack: float = eqx.field(static=True)  # by which fixed totals may differ
+    base: Float[Array, "entries"] | None = None  # of the scalings, in extended precision
 
 
 class _Part(NamedTuple):
@@ -72,6 +79,7 @@ def pack(
     rigid: Iterable[int] = (),
     reads: tuple[Scope, ...] = (),
     rounds_up: bool = True,
+    is_extended: bool = False,
 ) -> Packed:
     """Refuses what exceeds the limit before it allocates.
 
@@ -83,13 +91,15 @@ def pack(
         rigid: Nodes that must not be padded.
         reads: Scopes on which a table will be formed, so that padding must keep it small.
         rounds_up: Whether sizes may be rounded up outside a trace.
+        is_extended: Whether logarithms are to be paired numbers.
     """
     layout, dtype = problem._layout, common_dtype(problem) if dtype is None else dtype
     limit, device = int(memory_limit) // dtype.itemsize, device_of(problem)
     costs = _cost_parts(problem, limit)
     penalties = _with_outlines((entry.scope, source) for entry, source in block_entries(problem))
     rigid = frozenset(rigid).union(*(x.scope for x in (*costs, *penalties) if x.outline.is_rigid))
-    shapes = padding.padded_shapes(
+    room = None if rigid or reads else layout.room
+    shapes = room or padding.padded_shapes(
         padding.Structure(
             layout,
             rigid,
@@ -101,6 +111,7 @@ def pack(
         )
     )
     grown = padding.grown_nodes(layout.shapes, shapes, rigid) if shapes != layout.shapes else set()
+    grown = set(range(len(shapes))) if room else grown
     costs += _masks(grown.difference(*(x.scope for x in penalties)), layout, shapes)
     cost_groups = _cost_groups(costs, shapes, grown)
     penalty_groups = _penalty_groups(penalties, shapes, grown)
@@ -112,11 +123,18 @@ def pack(
         tuple(penalty_groups.members),
         tuple(type(parts[0].outline.part) is Fixed for parts in penalty_groups.parts),
         limit,
+        is_extended,
     )
     for scope, _, (cost, *_) in (parts[0] for parts in cost_groups.parts):
         if type(cost) is not Dense and cost._stored_entries > limit:
             remedy = "Use a cost that needs no matrix, such as PointCloud or FastGauss"
             raise graph.refuse(scope, "A cost", remedy)
+        if is_extended and not cost._extends:
+            raise ValueError(
+                'precision="extended" does not work with the cost on '
+                f"{tuple(layout.names[node] for node in scope)!r}. Use an array, PointCloud, "
+                "Sparse or Grid there, or float64."
+            )
     if junction_tree:
         programs(graph)
 
@@ -148,10 +166,7 @@ def block_entries(problem: Problem) -> list[tuple[Entry, Source]]:
     if not by_scope:
         # The solvers need a block, and this one asks for nothing.
         return [(Entry((), (), 0, None), (Box(), None))]
-    given = [
-        Fixed(x.bounds()[0]) if x.is_fixed and type(x) is not Fixed else x
-        for x in problem._penalties
-    ]
+    given = list(map(_as_block, problem._penalties))
     stacks: dict[tuple[int, ...], list[AbstractPenalty]] = {}
     result = []
     for entries in by_scope.values():
@@ -165,6 +180,19 @@ def block_entries(problem: Problem) -> list[tuple[Entry, Source]]:
             row = None
         result.extend((entries[0], (part, row)) for part in parts)
     return result
+
+
+def _as_block(penalty: AbstractPenalty) -> AbstractPenalty:
+    if isinstance(penalty, AbstractSmooth):
+        raise ValueError(
+            f"{type(penalty).__name__} does not work in this model. For a barycenter, use the "
+            "multimarginal formulation."
+        )
+    if isinstance(penalty, Moments):
+        return penalty._unnamed()
+    return (
+        Fixed(penalty.bounds()[0]) if penalty.is_fixed and type(penalty) is not Fixed else penalty
+    )
 
 
 def _in_step(entries: Sequence[Entry], stores: Sequence[Any]) -> bool:
@@ -229,7 +257,7 @@ def _cost_parts(problem: Problem, limit: int) -> list[_Part]:
         sizes = tuple(math.prod(layout.shapes[node]) for node in scope)
         if (store, sizes) not in objects:
             cost = _as_object(problem._costs[store], row, sizes)
-            is_too_large = type(cost) is PointCloud and cost._stored_entries > limit
+            is_too_large = type(cost) is PointCloud and _COPIES * cost._stored_entries > limit
             objects[store, sizes] = cost._in_blocks(limit) if is_too_large else cost  # pyright: ignore[reportAttributeAccessIssue]
         sources.append((scope, (objects[store, sizes], row)))
     return _with_outlines(sources)
@@ -307,12 +335,13 @@ def _penalty_groups(parts: Sequence[_Part], shapes: Sequence[Shape], grown: set[
 
 
 def _cost_groups(parts: Sequence[_Part], shapes: Sequence[Shape], grown: set[int]) -> _Groups:
-    """An object on many scopes is one member."""
+    """An object on many scopes is one member, unless each needs a sketch of its own."""
     distinct: dict[Hashable, tuple[_Part, tuple[Hashable, tuple[Shape, ...]]]] = {}
     identities = []
     for part in parts:
         sizes = tuple(math.prod(shapes[node]) for node in part.scope)
-        identities.append(identity := (id(part.source[0]), part.source[1], sizes))
+        own = part.scope if can_sketch(part.outline.part) else None
+        identities.append(identity := (id(part.source[0]), part.source[1], sizes, own))
         if identity not in distinct:
             cost, kind, leaves, *_ = part.outline
             leaves = (

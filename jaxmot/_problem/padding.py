@@ -106,6 +106,17 @@ def padded_shapes(structure: Structure) -> tuple[Shape, ...]:
     return layout.shapes
 
 
+def common_sizes(pairs: Sequence[tuple[int, ...]]) -> dict[int, int]:
+    """For couplings of these sizes that are solved apart, a few padded sizes that add little."""
+    distinct = sorted({size for pair in pairs for size in pair}, reverse=True)
+    allowed = (1 + 3 * _SHARE) * sum(map(math.prod, pairs)) + _PER_SIZE // 8 * len(pairs)
+    choices = (
+        {size: _rounded(x, 4) for size, x in _merged(distinct, ratio).items()}
+        for ratio in (math.inf, 4, 2, 1.4, 1.1, 1)
+    )
+    return next(x for x in choices if sum(x[n] * x[m] for n, m in pairs) <= allowed)
+
+
 def _work(structure: Structure, sizes: Sequence[int]) -> tuple[list[Scope], list[int]]:
     """The scopes of the tables that a sweep visits, and the nodes of the costs that have none."""
     layout = structure.layout

@@ -133,5 +133,8 @@ def current(problem: Problem) -> Problem:
     stores, dtype = [], common_dtype(problem)
     for entries, given in ((layout.costs, problem._costs), (layout.penalties, problem._penalties)):
         stacks = {entry.store for entry in entries if entry.row is not None}
-        stores.append(tuple(refreshed(x, dtype, stacked=k in stacks) for k, x in enumerate(given)))
+        # One object on many scopes is traced once, and stays one object.
+        distinct = {id(x): (x, k in stacks) for k, x in enumerate(given)}
+        new = {key: refreshed(x, dtype, stacked=flag) for key, (x, flag) in distinct.items()}
+        stores.append(tuple(new[id(x)] for x in given))
     return eqx.tree_at(lambda p: (p._costs, p._penalties), problem, tuple(stores))

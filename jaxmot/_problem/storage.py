@@ -1,7 +1,8 @@
 """The order of log-scalings in a `Solution`, which users store, and their order in the solver.
 
 The stored vector lists the blocks in the problem's order, then the level. It does not depend on
-how blocks are grouped or padded, so both may change between releases.
+how blocks are grouped or padded, so both may change between releases. In extended precision the
+bases follow, in the same order.
 """
 
 import functools
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import through_host
+from .._core.arrays import device_of, joined_on_host, through_host
 from .._graph.graph import Graph
 from .layout import Layout
 from .packing import block_entries
@@ -70,8 +71,21 @@ def _orders(layout: Layout, graph: Graph) -> tuple[Pieces, Pieces]:
     return stored, inverse
 
 
-def to_stored(layout: Layout, graph: Graph, z: Flat) -> Flat:
-    return _joined(z, _orders(layout, graph)[0])
+def to_stored(layout: Layout, graph: Graph, z: Flat, base: Flat | None = None) -> Flat:
+    return with_base(
+        *(x if x is None else _joined(x, _orders(layout, graph)[0]) for x in (z, base))
+    )  # pyright: ignore[reportArgumentType]
+
+
+def with_base(stored: Flat, base: Flat | None = None) -> Flat:
+    return stored if base is None else joined_on_host([stored, base], device_of(stored))
+
+
+def parts_of(stored: Flat, is_extended: bool) -> list[Flat]:
+    """The scalings, and their base if they have one."""
+    if not is_extended:
+        return [stored]
+    return [through_host(lambda x, k=k: x.reshape(2, -1)[k], stored) for k in range(2)]
 
 
 def from_stored(layout: Layout, graph: Graph, stored: Flat) -> Flat:

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,9 +14,11 @@ from jaxtyping import Array
 from .._core.arrays import is_traced, on_host
 from .._core.inputs import as_cost_array, warn_of_rounding
 from .._core.status import require
-from .._costs.base import AbstractCost, Shape
+from .._costs.base import AbstractCost
 from .._costs.dense import Dense
-from .._penalties.base import AbstractPenalty
+from .._penalties.base import AbstractPenalty, Place
+from .._penalties.gromov import Gromov
+from .._penalties.moments import Moments
 from .layout import Entry, Row, member, outline
 from .scopes import Node, NodeShapes, as_nodes
 
@@ -118,6 +120,8 @@ def read_penalties(penalties: Mapping[Any, Any], shapes: NodeShapes) -> list[_Te
                 f"{term.named('penalty')} is of type {type(term.store).__name__}. "
                 "Pass a penalty, such as Fixed(masses) or KL(masses, weight)."
             )
+        if isinstance(term.store, Gromov):
+            shapes.declare(term.nodes, term.store._nodes(), term.named("penalty"))
     # An axis of length 1 may be meant to broadcast, so it sizes a node only if nothing else does.
     for least in (2, 1):
         for term in terms:
@@ -134,15 +138,19 @@ def read_penalties(penalties: Mapping[Any, Any], shapes: NodeShapes) -> list[_Te
 
 
 def fit_penalties(terms: Sequence[_Term], shapes: NodeShapes, dtype: np.dtype) -> list[_Term]:
-    fitted: dict[tuple[int, Shape], AbstractPenalty] = {}
+    fitted: dict[Hashable, AbstractPenalty] = {}
     result = []
     for term in terms:
         shape = shapes.joined(term.nodes)
-        if (identity := (id(term.store), shape)) not in fitted:
+        names = term.nodes if isinstance(term.store, Moments) else None  # `given` is one of them
+        if (identity := (id(term.store), shape, names)) not in fitted:
             for parameter in outline(term.store, term.row)._shapes():
                 shapes.check_parameter(term.nodes, parameter, term.named("penalty"))
-            marginal = jax.ShapeDtypeStruct(shape, dtype)
-            fitted[identity] = term.store._fitted(marginal) if term.row is None else term.store
+            each = tuple(shapes.joined([node]) for node in term.nodes)
+            place = Place(
+                term.nodes, each, jax.ShapeDtypeStruct(shape, dtype), term.named("penalty")
+            )
+            fitted[identity] = term.store._fitted(place) if term.row is None else term.store
         result.append(term._replace(store=fitted[identity]))
     return result
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.arrays import constant, dot, join_vectors, select, take
 from .._core.fused import reduced, together
 from .._core.logdomain import summed
-from .._core.loop import while_loop
+from .._core.mixing import fit
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .system import AbstractMethod, AbstractSystem, Iterate, Pace, Sweep
@@ -134,34 +134,13 @@ class Anderson(AbstractMethod):
         gram, newest = jnp.where(columns == size, overlaps[:, None], gram), rows[:, 0] == last.slot
         # Along a steady drift the dual is linear and the fit is void, so the last move is doubled.
         steady = usable & (take(products, last.slot).astype(z.dtype) < (_STEADY * best.norm) ** 2)
-        mixture = jnp.where(steady, 2 * newest.astype(gram.dtype), -reach * _fit(gram))
+        mixture = jnp.where(steady, 2 * newest.astype(gram.dtype), -reach * fit(gram))
         mixture = jnp.where(plain | ~jnp.isfinite(mixture), 0, mixture)
         step = dot(mixture, moves) if moves.size > _SHORT else (mixture[:, None] * moves).sum(0)
         start, stop = system.unread.start, system.unread.stop
         step = step.astype(z.dtype)
+        further = system.correction(lambda: residual + dot(mixture, changes), sweep.weight)
+        if further is not None:
+            step += jnp.where(plain | ~jnp.isfinite(further), 0, reach.astype(z.dtype) * further)
         trial = z + join_vectors([step[:start], jnp.zeros(stop - start, z.dtype), step[start:]])
         return Iterate(z, best.error, steps, Memory(trial, residual, moves, changes, gram, notes))
-
-
-def _fit(gram: Array) -> Array:
-    """The regularised least-squares fit of the residual by the changes.
-
-    Gauss-Jordan elimination is one small kernel, and under `vmap` far faster than LAPACK.
-    """
-    size, ridge = len(gram), 1e-10 if gram.dtype == np.float64 else 1e-5
-    rows, columns = np.indices((size, size + 1), np.int32)
-    # Elimination does not mind the rows' scales, so only the ridge has to follow them.
-    gram = jnp.where(rows == columns, gram * (1 + ridge), gram)
-
-    def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, k = carry
-        row = lax.dynamic_index_in_dim(table, k, 0, allow_negative_indices=False)
-        column = lax.dynamic_index_in_dim(table, k, 1, allow_negative_indices=False)
-        pivot = lax.dynamic_slice(table, (k, k), (1, 1), allow_negative_indices=False)
-        # A change that rounding cannot tell from the earlier ones is left out.
-        row = jnp.where(pivot > 0, row / pivot, 0)
-        return jnp.where(rows == k, row, table - column * row), k + 1
-
-    return while_loop(lambda carry: carry[1] < size, eliminate, (gram, constant(0, np.int32)))[0][
-        :, -1
-    ]

@@ -2,23 +2,28 @@
 
 Arrays come as lists by group, each `(members, size)`. A *cavity* is a block's log-marginal without
 its own scaling. Where it is `-inf` the entry is *dead*: no scaling can put mass there.
+
+In extended precision, a cavity includes its block's *base*, and a scaling does not.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.arrays import like
+from .._core.arrays import take
 from .._core.fused import largest, reduced
 from .._core.logdomain import finite_or, safe_log
 from .._costs.base import Scalar, Shape
 from .._messages.machine import Stacked
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
+from .._penalties.sums import Sums, Verdict
 from .._problem.groups import Group
 
 
@@ -29,11 +34,42 @@ def scaling(proposal: Array, cavity: Array) -> Array:
     return jnp.where(dead & (proposal > -jnp.inf), 0, proposal - jnp.where(dead, 0, cavity))
 
 
+class _Own(NamedTuple):
+    """What an update needs of its block, besides the penalty."""
+
+    logs: Any
+    base: Array | None
+    start: Array | None  # the present log-scaling, from which a joint block searches
+
+
+def _joint_scaling(penalty: Sums, own: _Own, cavity: Array, epsilon: Scalar) -> Array:
+    assert own.start is not None
+    cavity, start = (
+        (cavity, own.start) if own.base is None else (cavity - own.base, own.start + own.base)
+    )
+    new = penalty.scaling(
+        cavity.reshape(penalty.shape), epsilon, start.reshape(penalty.shape)
+    ).ravel()
+    return new if own.base is None else new - own.base
+
+
 def _propose(
-    penalty: AbstractPenalty, logs: Any, cavity: Array, epsilon: Scalar, shape: Shape
+    penalty: AbstractPenalty, own: _Own, cavity: Array, epsilon: Scalar, shape: Shape
 ) -> Array:
-    log_mass = jnp.where(cavity == -jnp.inf, 0, cavity).reshape(shape)
-    return like(penalty._prox(log_mass, epsilon, *logs), log_mass).astype(cavity.dtype).ravel()
+    def prox(log_mass: Array) -> Array:
+        found = penalty._prox(log_mass.reshape(shape), epsilon, *own.logs)
+        return jnp.broadcast_to(found, shape).astype(cavity.dtype).ravel()
+
+    log_mass = jnp.where(cavity == -jnp.inf, 0, cavity)
+    if isinstance(penalty, Sums):
+        return log_mass + _joint_scaling(penalty, own, cavity, epsilon)
+    if own.base is None or type(penalty) is Fixed:
+        return prox(log_mass)
+    # What rounding takes from the true cavity is so small that the update is linear in it.
+    rounded = log_mass - own.base
+    return jnp.add(
+        *jax.jvp(prox, (rounded,), (lax.stop_gradient(log_mass - (rounded + own.base)),))
+    )
 
 
 class Blocks(eqx.Module):
@@ -41,12 +77,27 @@ class Blocks(eqx.Module):
     logs: tuple[Group[Any], ...]
     shapes: tuple[Shape, ...] = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
+    bases: list[Stacked] | None
 
     def __init__(
-        self, penalties: Sequence[Group[AbstractPenalty]], shapes: Sequence[Shape], dtype: Any
+        self,
+        penalties: Sequence[Group[AbstractPenalty]],
+        shapes: Sequence[Shape],
+        dtype: Any,
+        bases: list[Stacked] | None,
     ):
         self.penalties, self.shapes, self.dtype = tuple(penalties), tuple(shapes), dtype
         self.logs = tuple(group.transform(lambda p: p._logs()) for group in penalties)
+        self.bases = bases
+
+    @property
+    def joint(self) -> list[bool]:
+        """By group, whether an entry's update depends on the others."""
+        return [isinstance(group.members, Sums) for group in self.penalties]
+
+    def whole(self, group: int, scalings: Stacked) -> Stacked:
+        """The log-scalings with their base."""
+        return scalings if self.bases is None else scalings + self.bases[group]
 
     def _map(self, fn: Callable[..., Any], *arrays: Sequence[Any]) -> list[Any]:
         """`fn(penalty, shape, *rows)` for every block."""
@@ -58,31 +109,57 @@ class Blocks(eqx.Module):
     def _flat(self, value: Any, shape: Shape) -> Array:
         return jnp.broadcast_to(jnp.asarray(value).astype(self.dtype), shape).ravel()
 
-    def update(self, group: int, row: Any, cavity: Array, epsilon: Scalar) -> Array:
+    def update(self, group: int, row: Any, cavity: Array, old: Array, epsilon: Scalar) -> Array:
         """The new log-scaling of one block."""
-        penalty, logs = self.penalties[group].row(row), self.logs[group].row(row)
-        return scaling(_propose(penalty, logs, cavity, epsilon, self.shapes[group]), cavity)
+        base = None if self.bases is None else take(self.bases[group], row)
+        penalty, own = self.penalties[group].row(row), _Own(self.logs[group].row(row), base, old)
+        if isinstance(penalty, Sums):
+            return _joint_scaling(penalty, own, cavity, epsilon)
+        return scaling(_propose(penalty, own, cavity, epsilon, self.shapes[group]), cavity)
 
     def proposals(
-        self, cavities: Sequence[Stacked], epsilon: Scalar | list[Float[Array, "members"]]
+        self,
+        cavities: Sequence[Stacked],
+        epsilon: Scalar | list[Float[Array, "members"]],
+        scalings: Sequence[Stacked] | None = None,
     ) -> list[Stacked]:
         """The log-marginals that the updates ask for. At dead entries only `-inf` has a meaning."""
-        if not isinstance(epsilon, list):
-            return self._map(
-                lambda p, shape, x, c: _propose(p, x, c, epsilon, shape), self.logs, cavities
-            )
+        nothing = [None] * len(cavities)
+
+        def propose(p: Any, shape: Shape, cavity: Array, own_epsilon: Any, *own: Any) -> Array:
+            return _propose(
+                p, _Own(*own), cavity, epsilon if own_epsilon is None else own_epsilon, shape
+            )  # pyright: ignore[reportArgumentType]
+
+        epsilons = epsilon if isinstance(epsilon, list) else nothing
         return self._map(
-            lambda p, shape, logs, c, e: _propose(p, logs, c, e, shape),
-            self.logs,
-            cavities,
-            epsilon,
+            propose, cavities, epsilons, self.logs, self.bases or nothing, scalings or nothing
+        )
+
+    def verdict(
+        self, group: int, cavity: Stacked, z: Stacked, epsilon: Array, most: Scalar
+    ) -> Verdict:
+        """Of a joint group. `epsilon` is one number, or one for each member."""
+
+        def judge(penalty: Any, cavity: Array, z: Array, epsilon: Scalar) -> Verdict:
+            return penalty.verdict(
+                cavity.reshape(penalty.shape), epsilon, z.reshape(penalty.shape), most
+            )
+
+        cavity = cavity if self.bases is None else cavity - self.bases[group]
+        return self.penalties[group].map(
+            judge, cavity, self.whole(group, z), jnp.broadcast_to(epsilon, len(z))
         )
 
     def asked(self, proposals: Sequence[Stacked], cavities: Sequence[Stacked]) -> list[Stacked]:
         """The proposals, with the least allowed mass at dead entries."""
+        each = zip(self.penalties, proposals, cavities, self.bounds(), strict=True)
+        # A fixed block reads no cavity, which can save the passes that compute it.
         return [
-            jnp.where(cavity == -jnp.inf, safe_log(lower), proposal)
-            for proposal, cavity, (lower, _) in zip(proposals, cavities, self.bounds(), strict=True)
+            proposal
+            if type(group.members) is Fixed
+            else jnp.where(cavity == -jnp.inf, safe_log(lower), proposal)
+            for group, proposal, cavity, (lower, _) in each
         ]
 
     def bounds_of(self, group: int) -> tuple[Stacked, Stacked]:

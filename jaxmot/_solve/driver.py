@@ -16,8 +16,10 @@ from jaxtyping import Array, Bool, Int
 
 from .._core.arrays import any_member, constant, select
 from .._core.fused import together
+from .._core.logdomain import finite_or
 from .._core.loop import changed_if, cond, scan, while_loop
 from .._core.options import Options, default_tol
+from .._core.paired import whole_part
 from .._core.progress import finish, notify
 from .._core.status import RUNNING, Status, first_status, has_status
 from .._costs.base import Scalar
@@ -39,6 +41,8 @@ _SLOW = 40
 # Epsilon-scaling starts at a share of the costs' spread, if that is enough times the requested
 # epsilon. A stage ends at a coarse error or after two chunks, and then epsilon shrinks.
 _EASY, _PAYS, _COARSE, _SHRINK = 0.05, 8, 1e-3, 0.25
+# In extended precision, the size of the scalings beyond which they are split anew.
+_GROWN = 32
 # What a turn does: nothing, a step, or a check from the kernels' lower and then upper bound.
 _IDLE, _STEP, _LOW, _HIGH = (constant(k, np.int32) for k in range(4))
 # The status of a run that stopped for code that it was not compiled with.
@@ -55,18 +59,21 @@ class State(NamedTuple):
     steps: Count
     tier: Count
     sweeps: Count  # since the kernels were last prepared
+    base: Flat | None = None  # in extended precision, the whole numbers that `z` adds to
 
     @property
     def is_slow(self) -> Flag:
         return self.sweeps >= _SLOW
 
 
-def state_at(z: Any, epsilon: Any = np.inf, status: Any = Status.CONVERGED) -> State:
+def state_at(
+    z: Any, epsilon: Any = np.inf, status: Any = Status.CONVERGED, base: Any = None
+) -> State:
     """A start from `z`. Without an epsilon, or with a void status, the start is cold."""
     epsilon = epsilon.astype(z.dtype) if hasattr(epsilon, "astype") else np.array(epsilon, z.dtype)
     status = status if hasattr(status, "dtype") else np.int32(status)
     zero = constant(0, np.int32)
-    return State(z, epsilon, status, constant(0, z.dtype), zero, zero, zero)
+    return State(z, epsilon, status, constant(0, z.dtype), zero, zero, zero, base)
 
 
 class Reach(NamedTuple):
@@ -132,9 +139,10 @@ def run(
             method, waits = method.until_slow, True
     max_steps = options.max_steps
     brackets = system.brackets(tiers[0])
+    size = sum(count * length for count, length in system.field.graph.extents)
 
-    def stage(carry: tuple[Flat, _Control]) -> tuple[Flat, _Control]:
-        z, control = carry
+    def stage(carry: tuple[Flat, _Control, Any]) -> tuple[Flat, _Control, Any]:
+        z, control, base = carry
         ratio, is_cold = control.found / control.epsilon, control.found == jnp.inf
         moves = jnp.where(is_cold, method.scales_epsilon, jnp.abs(ratio - 1) > 1e-6)
         is_running, is_final = control.status == RUNNING, control.epsilon == final
@@ -156,9 +164,17 @@ def run(
             is_done = ~is_final & (x.error <= control.goal) & (x.steps < budget)
             return select(is_done, _onward(control, final, False)._replace(phase=_IDLE), control)
 
-        def after_check(control: _Control, check: Check) -> _Control:
-            settings = (target, budget, final, options, system.absorbs, every[-1])
+        def after_check(control: _Control, check: Check, z: Flat) -> _Control:
+            settings = (target, budget, final, options, system.absorbs, every)
             control, is_stale = _judged(control, check, *settings)
+            if base is not None:
+                # Scalings that have grown use up digits, which a new stage gives back.
+                has_grown = (check.rounding > target / 8) & (
+                    jnp.abs(whole_part(z[:size])).max() > _GROWN
+                )
+                gave_up = has_grown & has_status(control.status, Status.INACCURATE)
+                control = control._replace(status=jnp.where(gave_up, RUNNING, control.status))
+                is_stale |= has_grown & (target > 0)
             return begin_chunk(control, (control.status == RUNNING) & ~is_stale)
 
         def turn(carry: _Carry) -> _Carry:
@@ -178,7 +194,7 @@ def run(
                     x.z, messages, checked if brackets else None, traits, options
                 )
                 low = control._replace(phase=_HIGH)
-                judged = select(control.phase == _HIGH, after_check(control, found), low)
+                judged = select(control.phase == _HIGH, after_check(control, found, x.z), low)
                 found, judged = together((found, select(checks, judged, control)))
                 return (found, held), judged
 
@@ -193,26 +209,42 @@ def run(
                 control = control._replace(status=status, phase=phase)
             return _Carry(x.z, x.memory, checked, *together((control, _Turn.of(control))))
 
+        if Tier.KERNEL in every[:-1] and not system.absorbs:
+            # Steps through kernels that underflow would undo the last stage, so check first.
+            extent = (jnp.ptp(finite_or(z if base is None else z + base))) * ratio
+            is_risky = (
+                ~is_cold
+                & (control.tier < int(every[-1]))
+                & (extent > -np.log(np.finfo(dtype).tiny).item())
+            )
+            control = control._replace(chunk=jnp.where(is_risky, 0, control.chunk))
         control = begin_chunk(control._replace(found=control.epsilon), is_running)
         ratio, guided = jnp.where(is_cold, 0, ratio), is_running & ~is_cold
         scalars = (control, _Turn.of(control), budget, target, moves, ratio, guided)
         control, first, budget, target, moves, ratio, guided = together(scalars)
-        z = lax.select(moves, system.rescaled(z, ratio), z)
+        z = lax.select(moves, system.rescaled(z if base is None else z + base, ratio), z)
+        if base is not None:
+            whole = jnp.pad(whole_part(z[:size]), (0, len(z) - size))
+            z, base = z - whole, jnp.where(moves, 0, base) + whole
         choice = Choice(tiers, jnp.where(is_running, control.tier, 0))
-        prepared = system.prepared(control.epsilon, z, guided, choice)
+        prepared = system.based(base).prepared(control.epsilon, z, guided, choice)
         blank = Check(*(constant(0, bool if k == "infeasible" else dtype) for k in Check._fields))
         start = _Carry(z, method.init(prepared, z), (blank, prepared.held()), control, first)
         # A member of a batch that is idle changes nothing, so the loop need not set it aside.
         ended = while_loop(lambda carry: any_member(carry.turn.is_due), turn, start)
-        return ended.z, ended.control
+        return ended.z, ended.control, base
 
     z, control = _begin(system, method, state, traits, max_steps, first_tier(system, traits))
     control, traits = together((control, traits))
-    z, control = while_loop(lambda carry: carry[1].status == RUNNING, stage, (z, control))
-    finish(options.progress, control.status != PAUSED)
-    return State(
-        z, control.found, control.status, control.error, control.steps, control.tier, control.sweeps
+    base = state.base
+    if base is not None:
+        base = jnp.where((control.found < jnp.inf) & jnp.isfinite(base + state.z), base, 0)
+    z, control, base = while_loop(
+        lambda carry: carry[1].status == RUNNING, stage, (z, control, base)
     )
+    finish(options.progress, control.status != PAUSED)
+    found, status, error = control.found, control.status, control.error
+    return State(z, found, status, error, control.steps, control.tier, control.sweeps, base)
 
 
 def first_tier(system: AbstractSystem, traits: Traits) -> Count:
@@ -224,15 +256,11 @@ def first_tier(system: AbstractSystem, traits: Traits) -> Count:
     return jnp.where(reach < -np.log(np.finfo(reach.dtype).tiny), *map(np.int32, tiers[:2]))
 
 
-def _begin(
-    system: AbstractSystem,
-    method: AbstractMethod,
-    state: State,
-    traits: Traits,
-    max_steps: Count,
-    tier: Count,
-) -> tuple[Flat, _Control]:
-    final, start, resumes = system.epsilon, system.start(), state.status == PAUSED
+def opening(
+    system: AbstractSystem, method: AbstractMethod, state: State, traits: Traits, max_steps: Count
+) -> tuple[Flat, Scalar, Scalar]:
+    """The first scalings, the epsilon that they suit or `inf`, and the first to solve at."""
+    final, start = system.epsilon, system.start()
     is_void = has_status(state.status, Status.INVALID_INPUT, Status.INFEASIBLE)
     is_warm = (state.epsilon > 0) & (state.epsilon < jnp.inf) & ~is_void
     found = jnp.where(is_warm, state.epsilon, jnp.inf)
@@ -245,18 +273,35 @@ def _begin(
         epsilon = jnp.where(
             (easy > _PAYS * final) & (easy < jnp.inf) & (max_steps >= 20), easy, final
         )
+    return z, found, epsilon
+
+
+def next_epsilon(epsilon: Scalar, final: Scalar) -> Scalar:
+    return jnp.where(epsilon * _SHRINK < 1.5 * final, final, epsilon * _SHRINK)
+
+
+def _begin(
+    system: AbstractSystem,
+    method: AbstractMethod,
+    state: State,
+    traits: Traits,
+    max_steps: Count,
+    tier: Count,
+) -> tuple[Flat, _Control]:
+    final, resumes = system.epsilon, state.status == PAUSED
+    z, found, epsilon = opening(system, method, state, traits, max_steps)
     infinity, steps = constant(np.inf, final.dtype), jnp.where(resumes, state.steps, 0)
     return z, _Control(
         status=traits.status,
         error=jnp.full_like(final, jnp.nan),
         steps=steps,
-        tier=jnp.where(resumes, state.tier, tier),
+        tier=jnp.where(resumes, jnp.maximum(state.tier, tier), tier),
         found=found,
         epsilon=jnp.where(resumes, found, epsilon),
         phase=_IDLE,
         absorbed=constant(False, bool),
         # A warm start is checked before any step, since it may already be the solution.
-        chunk=jnp.where(is_warm & ~resumes, 0, np.int32(_FIRST_CHUNK)),
+        chunk=jnp.where((found < jnp.inf) & ~resumes, 0, np.int32(_FIRST_CHUNK)),
         limit=steps,
         sweeps=jnp.where(resumes, state.sweeps, 0),
         estimate=infinity,
@@ -275,7 +320,7 @@ def _judged(
     final: Scalar,
     options: Options,
     absorbs: bool,
-    last_tier: Tier,
+    tiers: tuple[Tier, ...],
 ) -> tuple[_Control, Flag]:
     """Decide from a check whether to stop or to go on, and whether the kernels are done with."""
     steps, chunk, estimate = control.steps, control.chunk, control.estimate
@@ -285,9 +330,9 @@ def _judged(
 
     remaining = jnp.where(spent | (chunk == 0), 0, jnp.minimum(estimate, 1))
     matters = jnp.fmax(jnp.where(target > 0, target, default_tol(final.dtype)), remaining)
-    is_last = control.tier >= int(last_tier)
+    is_last = control.tier >= int(tiers[-1])
     leaky = ~(check.leak <= jnp.maximum(0.1 * matters, check.rounding)) & ~(is_nan & is_last)
-    # Only kernels in the middle tier absorb, and they get one try.
+    # Only the first kernels absorb, and they get one try.
     is_spent = leaky & (control.absorbed | (control.tier != int(Tier.KERNEL)) | (not absorbs))
     hopeless = is_spent & is_last
 
@@ -315,10 +360,13 @@ def _judged(
     is_done = hopeless | (~leaky & (reached | spent | stalled | (chunk > _FIRST_CHUNK)))
     onward = ~is_final & is_done
     tighter = estimate * jnp.clip((target - check.bias) / check.error, 0.1, 0.5)
+    onward_tier = control.tier + 1
+    if Tier.WIDE not in tiers:
+        onward_tier = jnp.where(control.tier == int(Tier.KERNEL), np.int32(Tier.EXACT), onward_tier)
     control = control._replace(
         status=status,
         error=jnp.where(check.rounding > options.tol, jnp.maximum(error, check.rounding), error),
-        tier=control.tier + (is_spent & ~is_last & (status == RUNNING)).astype(np.int32),
+        tier=jnp.where(is_spent & ~is_last & (status == RUNNING), onward_tier, control.tier),
         absorbed=leaky & ~is_spent,
         chunk=jnp.where(leaky, 0, jnp.clip(2 * chunk, _FIRST_CHUNK, _LAST_CHUNK)),
         sweeps=jnp.where(leaky, 0, control.sweeps),
@@ -331,13 +379,13 @@ def _judged(
 
 def _onward(control: _Control, final: Scalar, is_spent: Any) -> _Control:
     """The control for the next smaller epsilon."""
-    smaller, infinity = control.epsilon * _SHRINK, constant(np.inf, final.dtype)
+    infinity = constant(np.inf, final.dtype)
     fresh = {
         "absorbed": constant(False, bool),
         "chunk": np.int32(_FIRST_CHUNK),
         "sweeps": np.int32(0),
     }
-    epsilon = jnp.where(is_spent | (smaller < 1.5 * final), final, smaller)
+    epsilon = jnp.where(is_spent, final, next_epsilon(control.epsilon, final))
     return control._replace(epsilon=epsilon, goal=infinity, best=infinity, **fresh)
 
 

@@ -1,6 +1,7 @@
 """The dual of a `Problem`, as a system for the driver."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -11,9 +12,13 @@ from jaxtyping import Array, ArrayLike, Bool
 from .._core.logdomain import finite_or, logsumexp
 from .._core.options import Options
 from .._costs.base import Scalar
+from .._costs.extended import Extended
+from .._costs.grid import levels
+from .._costs.grid.cost import Grid
+from .._costs.sketch import can_sketch
 from .._messages import prepare
 from .._messages.field import Flat
-from .._messages.machine import Stacked
+from .._messages.machine import Stacked, total
 from .._messages.products import Choice, Tier
 from .instance import Instance, Traits
 from .residuals import ByBlock, Total, leak_between, measured, updated
@@ -21,6 +26,9 @@ from .system import AbstractLinearisable, Check, Sweep
 
 # The scalings after a sweep, and the cavities that its updates saw.
 Messages = tuple[Flat, list[Stacked]]
+
+# With fewer cells along every axis, mixing finds the smooth errors by itself.
+_FINE = 48
 
 
 class Dual(AbstractLinearisable):
@@ -41,6 +49,36 @@ class Dual(AbstractLinearisable):
     @property
     def absorbs(self) -> bool:
         return bool(prepare.absorbing(self.field))
+
+    @property
+    def sketched(self) -> tuple[int, ...]:
+        programs = self.field.programs
+        groups = tuple(k for k, costs in enumerate(self.field.costs) if can_sketch(costs.outline))
+        return (
+            groups
+            if all(k in programs.operators and programs.can_absorb(k) for k in groups)
+            else ()
+        )
+
+    def inputs(self, z: Flat) -> dict[int, tuple[Stacked, Stacked]]:
+        return prepare.inputs(self.field, self.sketched, z)
+
+    def correction(self, residual: Callable[[], Array], weight: Flat) -> Array | None:
+        """Between two penalised grids, the coarser grids take the smooth part of the residual."""
+        graph = self.field.graph
+        grids = [self.field.costs[x.group].row(x.row) for x in graph.costs if len(x.scope) > 1]
+        grids = [x.cost if isinstance(x, Extended) else x for x in grids]
+        shapes = {graph.shape(x.scope) for x in graph.blocks} | {x.shapes[0] for x in grids}
+        is_pair = len({x.scope for x in graph.blocks}) == len(graph.blocks) == 2
+        if not (is_pair and grids and all(type(x) is Grid for x in grids) and len(shapes) == 1):
+            return None
+        if max(shape := shapes.pop()) < _FINE:
+            return None
+        start = math.prod(shape) if self.unread.start == 0 else 0
+        roots = weight[start : start + math.prod(shape)].reshape(shape)
+        excess = roots * residual()[:-1].reshape(shape).astype(roots.dtype)
+        blur = total([grid._blur(self.epsilon) for grid in grids])  # pyright: ignore[reportAttributeAccessIssue]
+        return jnp.pad(levels.correction(excess, roots * roots, blur).ravel(), (0, 1))
 
     def brackets(self, tier: Tier) -> bool:
         return tier < Tier.EXACT or not all(x.outline._has_exact_path for x in self.field.costs)
@@ -65,9 +103,11 @@ class Dual(AbstractLinearisable):
         cavities, moved = self.field.linearised(z)
         return self.field.join(cavities, -z[-1]), lambda v: self.field.join(moved(v))
 
-    def proposals(self, cavities: Flat) -> Flat:
-        parts = self.instance.blocks.proposals(self.field.split(cavities), self.epsilon)
-        return self.field.join(parts)
+    def proposals(self, cavities: Flat, z: Flat) -> Flat:
+        split = self.field.split
+        return self.field.join(
+            self.instance.blocks.proposals(split(cavities), self.epsilon, split(z))
+        )
 
     def shares(self, z: Flat, cavities: Flat) -> Flat:
         marginals = self.field.split(z + cavities)
@@ -110,9 +150,8 @@ class Dual(AbstractLinearisable):
     ) -> tuple[Check, ByBlock]:
         instance, scalings, cavities = self.instance, self.field.split(z), messages[1]
         log_total = instance.log_total([x + c for x, c in zip(scalings, cavities, strict=True)])
-        propose = functools.partial(instance.blocks.proposals, epsilon=self.epsilon)
         check, held = measured(
-            instance, scalings, cavities, propose, log_total, traits, options, z[-1]
+            instance, scalings, cavities, self.epsilon, log_total, traits, options, z[-1]
         )
         if low is None:
             return check, held

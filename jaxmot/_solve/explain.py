@@ -12,7 +12,8 @@ import numpy as np
 from .._core.arrays import constant
 from .._core.status import Status
 from .._graph.junction_tree import Scope
-from .._penalties.base import AbstractPenalty
+from .._penalties.base import AbstractJointPenalty, AbstractPenalty
+from .._penalties.moments import Moments
 from .._problem.layout import Layout, member
 from .._problem.terms import ROUNDED, total_slack
 
@@ -98,7 +99,8 @@ def _contradictions(layout: Layout, scopes: list[_Scope], slack: float) -> Itera
 
 def _asked(x: _Scope, mass: np.ndarray, potential: Any, epsilon: float) -> np.ndarray:
     """What the penalties want of a marginal. For a list of them, only the bounds are told."""
-    if potential is None or len(x.penalties) > 1 or x.penalties[0].is_fixed:
+    is_simple = len(x.penalties) == 1 and not isinstance(x.penalties[0], AbstractJointPenalty)
+    if potential is None or not is_simple or x.penalties[0].is_fixed:
         return np.clip(mass, x.lower, x.upper)
     cavity = np.log(mass) - np.asarray(potential, float) / epsilon
     dtype = potential.dtype
@@ -123,6 +125,38 @@ def places(solution: "Solution") -> list[str]:
         return list(_residuals(last, scopes, status))
 
 
+def _missed_sums(layout: Layout, scopes: list[_Scope], masses: list[np.ndarray]) -> Iterator[str]:
+    """The sum of each hard `Moments` that is furthest from its bounds."""
+    for x, mass in zip(scopes, masses, strict=True):
+        for p in (p for p in x.penalties if isinstance(p, Moments)):
+            features = np.asarray(p.features, float)
+            terms = np.stack([row * mass for row in features])
+            others = tuple(1 + k for k in range(mass.ndim) if k not in range(*p._axes))
+            sums = terms.sum(others)
+            ends = (p.lower, p.upper) if p.target is None else (p.target, p.target)
+            lower, upper, weight = (
+                p._by_sum(np.asarray(y), sums.shape[1:]) for y in (*ends, p.weight)
+            )
+            allowed = np.clip(sums, lower, upper).reshape(len(sums), -1)
+            gaps = np.abs(sums.reshape(allowed.shape) - allowed) * (weight == np.inf).reshape(
+                allowed.shape
+            )
+            gaps /= np.abs(terms).reshape(len(sums), -1).sum(1, keepdims=True) + np.abs(
+                allowed
+            ).sum(1, keepdims=True)
+            for k in _largest(np.nan_to_num(gaps) - 1e-5)[:1]:
+                feature, state = divmod(k, allowed.shape[1])
+                given = (
+                    ""
+                    if p.given is None
+                    else f", given {_state(layout, layout.scope(p.given), state)},"
+                )
+                yield (
+                    f"On {x.key!r}, the sum of feature {feature}{given} is {sums.ravel()[k]:.6g} "
+                    f"for {allowed.ravel()[k]:.6g}."
+                )
+
+
 def _residuals(solution: "Solution", scopes: list[_Scope], status: Status) -> Iterator[str]:
     layout, epsilon = solution.problem._layout, float(solution.problem.epsilon)
     potentials = solution._reader.potentials(solution) if solution._reader.has_potentials else {}
@@ -140,6 +174,7 @@ def _residuals(solution: "Solution", scopes: list[_Scope], status: Status) -> It
                 )
             return
 
+    yield from itertools.islice(_missed_sums(layout, scopes, masses), _SHOWN)
     found = []
     for x, mass in zip(scopes, masses, strict=True):
         asked = _asked(x, mass, potentials.get(x.scope), epsilon)

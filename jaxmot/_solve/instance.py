@@ -1,6 +1,9 @@
 """A packed problem as compiled code sees it: costs stored, fixed totals made equal."""
 
+import copy
+import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,12 +16,16 @@ from jaxtyping import Array, Float, Int
 from .._core.fused import largest, reduced
 from .._core.logdomain import finite_or, logsumexp, safe_log, summed
 from .._core.status import RUNNING, Status, first_status, holds, positive
-from .._costs.base import AbstractCost, Scalar
+from .._costs.base import AbstractCost, Scalar, Shape
 from .._costs.dense import Dense, stored
+from .._costs.extended import extended
 from .._graph.graph import Graph
-from .._messages.field import Field
+from .._graph.junction_tree import Scope
+from .._messages.field import Field, Flat
 from .._messages.machine import Stacked, total
 from .._penalties.closed_form import Fixed
+from .._penalties.moments import Moments
+from .._penalties.sums import Sums
 from .._problem.groups import Group
 from .._problem.packing import Packed
 from .blocks import Blocks
@@ -104,24 +111,60 @@ class Instance(eqx.Module):
             parts.append(jnp.where(x == -jnp.inf, x, moved))
         return parts
 
+    def based(self, base: Flat) -> "Instance":
+        blocks = copy.copy(self.blocks)
+        object.__setattr__(blocks, "bases", self.field.split(base))
+        return dataclasses.replace(
+            self, field=dataclasses.replace(self.field, base=base), blocks=blocks
+        )
+
     def log_total(self, marginals: Sequence[Stacked]) -> Scalar:
         return logsumexp(min(marginals, key=lambda x: x.shape[1])[0])
 
 
 def build(packed: Packed) -> Instance:
     graph, epsilon = packed.graph, packed.epsilon
-    costs = [group.transform(lambda cost: stored(cost, epsilon)) for group in packed.costs]
+    form = extended if graph.is_extended else stored
+    costs = [group.transform(lambda cost: form(cost, epsilon)) for group in packed.costs]
     shapes = [graph.shape(graph.blocks[rows[0]].scope) for rows in graph.groups]
     penalties, offsets = list(packed.penalties), []
     fixed_total = mismatch = jnp.zeros_like(epsilon)
     if any(graph.fixed):
         penalties, fixed_total, mismatch = _balanced(graph, penalties, shapes)
-    if any(graph.fixed) and epsilon.dtype == np.float32:
+    penalties = [
+        _as_sums(graph, penalties, k, shapes[k], fixed_total) if type(x.members) is Moments else x
+        for k, x in enumerate(penalties)
+    ]
+    if any(graph.fixed) and epsilon.dtype == np.float32 and not graph.is_extended:
         # With a fixed total, a constant cost changes no plan. It would only use up digits.
         offsets = [group.map(_least) for group in costs]
         costs = [group.transform(_lowered, x) for group, x in zip(costs, offsets, strict=True)]
-    field, blocks = Field(graph, tuple(costs), epsilon), Blocks(penalties, shapes, epsilon.dtype)
+    base = None if packed.base is None else lax.stop_gradient(finite_or(packed.base))
+    field = Field(graph, tuple(costs), epsilon, base)
+    blocks = Blocks(penalties, shapes, epsilon.dtype, None if base is None else field.split(base))
     return Instance(field, blocks, offsets, fixed_total, mismatch, packed)
+
+
+def _as_sums(
+    graph: Graph, penalties: Sequence[Group], group: int, shape: Shape, fixed_total: Scalar
+) -> Group:
+    """Each member learns the masses of its rows, where a fixed block tells them."""
+    (start, stop), fixed = (
+        penalties[group].members._axes,
+        {x.scope: x for x in graph.blocks if graph.fixed[x.group]},
+    )
+
+    def totals(scope: Scope) -> Array:
+        if start == stop:
+            return fixed_total[None]
+        ends = np.cumsum([len(graph.shapes[node]) for node in scope]).tolist()
+        if (block := fixed.get((scope[ends.index(stop)],))) is None:
+            return jnp.zeros(math.prod(shape[start:stop]), fixed_total.dtype)
+        target = penalties[block.group].row(block.row).target
+        return jnp.broadcast_to(target, shape[start:stop]).ravel()
+
+    known = jnp.stack([totals(graph.blocks[k].scope) for k in graph.groups[group]])
+    return penalties[group].transform(lambda moments, x: Sums(moments, shape, x), known)
 
 
 def _least(cost: AbstractCost) -> Array:

@@ -1,7 +1,8 @@
 """A solve that is ready to run: the way from Python into the compiled driver and back."""
 
 import abc
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,7 +13,10 @@ from jaxtyping import Array
 from .._core.arrays import frozen, is_eager, is_traced
 from .._core.compiled import compiled, compiled_with
 from .._core.implicit import implicit
+from .._core.loop import changed_if
 from .._core.options import Options
+from .._core.status import Status, has_status
+from .._costs.sketch import can_sketch
 from .._graph.programs import programs
 from .._messages.field import Flat
 from .._problem.packing import Packed
@@ -22,6 +26,7 @@ from .driver import PAUSED, Reach, State, state_at
 from .dual import Dual
 from .instance import build
 from .newton import Hybrid
+from .sketched import approach
 from .sweeps import Plain
 from .system import AbstractLinearisable, AbstractMethod, AbstractSystem
 
@@ -41,6 +46,7 @@ class Request(NamedTuple):
     init: Any  # an earlier solution, potentials by scope, or None
     unrolled_steps: int | None
     memory_limit: int
+    is_extended: bool = False
 
 
 class AbstractRecipe(eqx.Module):
@@ -77,7 +83,14 @@ class AbstractRecipe(eqx.Module):
 
     def cold(self) -> State:
         zeros = np.zeros if is_eager() else jnp.zeros
-        return state_at(zeros(self.size, self.packed.epsilon.dtype))
+        z = zeros(self.size, self.packed.epsilon.dtype)
+        return state_at(z, base=z if self.packed.graph.is_extended else None)
+
+    def at(self, state: State) -> Self:
+        """The recipe for the system in which the state's scalings are meant."""
+        if state.base is None:
+            return self
+        return dataclasses.replace(self, packed=dataclasses.replace(self.packed, base=state.base))
 
 
 class DualRecipe(AbstractRecipe):
@@ -87,7 +100,8 @@ class DualRecipe(AbstractRecipe):
         return Dual(build(self.packed))
 
     def reach(self) -> Reach:
-        has_choice = programs(self.packed.graph).linear_sweep is not None
+        graph = self.packed.graph
+        has_choice = programs(graph).linear_sweep is not None and not graph.is_extended
         return Reach(int(_first_tier(self))) if has_choice else Reach()
 
 
@@ -103,15 +117,25 @@ def with_newton(method: AbstractMethod, recipe: AbstractRecipe, request: Request
 
 def run(recipe: AbstractRecipe, method: AbstractMethod, options: Options, state: State) -> State:
     """Iterate without derivatives. Outside a trace, code is compiled when it is first needed."""
+    is_sketched = method.scales_epsilon and _has_sketches(recipe)
     if not is_eager((recipe, options, state)):
-        return _run(*frozen((recipe, method, options, state)), None)
+        recipe, options, state = frozen((recipe, options, state))
+        if not is_sketched:
+            return _run(recipe, method, options, state, None)
+        state = _approach(recipe, method, options, state)
+        is_due = ~has_status(state.status, Status.CONVERGED)
+        return changed_if(is_due, lambda x: _run(recipe, method, options, x, None), state)
+    if is_sketched:
+        state = _approach(recipe, method, options, state)
+        if jax.device_get(state.status) == Status.CONVERGED:
+            return state
     is_small = recipe.is_small and not jax.config.read("jax_disable_most_optimizations")
     reach, drive = recipe.reach(), _run_small if is_small else _run
     while True:
         state = drive(recipe, method, options, state, reach)
         if jax.device_get(state.status) != PAUSED:
             return state
-        paused = jax.device_get(state._replace(z=None))
+        paused = jax.device_get(state._replace(z=None, base=None))
         reach = Reach(
             int(paused.tier), reach.newton or bool(paused.is_slow and method.until_slow is not None)
         )
@@ -122,7 +146,7 @@ def differentiated(recipe: AbstractRecipe, state: State, options: Options) -> St
     if not (is_traced(recipe) and recipe.is_differentiated):
         return state
     extra = (state.tier, frozen(options))
-    return state._replace(z=implicit(recipe, state.z, extra, tangent=_tangent))
+    return state._replace(z=implicit(recipe.at(state), state.z, extra, tangent=_tangent))
 
 
 def solved(recipe: AbstractRecipe, method: AbstractMethod, request: Request, start: State) -> State:
@@ -140,11 +164,28 @@ def _drive(
     state: State,
     reach: Reach | None,
 ) -> State:
-    return driver.run(recipe.system(), method, options, state, reach)
+    return driver.run(recipe.at(state).system(), method, options, state, reach)
 
 
 _run = compiled(_drive, 4)
 _run_small = compiled(_drive, 4, compiler_options=_QUICK)
+
+
+def _has_sketches(recipe: AbstractRecipe) -> bool:
+    packed = recipe.packed
+    if packed.graph.is_extended or not any(can_sketch(x.outline) for x in packed.costs):
+        return False
+    return bool(jax.eval_shape(lambda x: x.system(), recipe).sketched)
+
+
+@compiled
+def _approach(
+    recipe: AbstractRecipe, method: AbstractMethod, options: Options, state: State
+) -> State:
+    def system_of(packed: Packed) -> AbstractSystem:
+        return dataclasses.replace(recipe, packed=packed).system()
+
+    return approach(recipe.packed, system_of, method.until_slow or method, options, state)
 
 
 @compiled

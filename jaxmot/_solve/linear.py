@@ -4,9 +4,10 @@ With `L` the derivative of the cavities in the scalings, `S` the slopes of the u
 change of the updates at fixed scalings, the scalings change by the solution of `(I + S L) dz = r`.
 For the marginals `M`, the product `M L` is symmetric. So `dz = (I - S) r + S x` gives a symmetric
 positive semidefinite system in `x`, with the matrix `M S (I + L S)`. It divides by no slope and no
-mass.
+mass. `S` is diagonal but for joint blocks, where `M S` is still symmetric.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,20 +29,33 @@ from .._messages.products import Choice, Tier
 from .system import AbstractLinearisable
 
 
+class Slope(NamedTuple):
+    """Minus the derivative of the updates in their cavities."""
+
+    diagonal: Flat  # from 0 to 1; for a joint block, a stand-in
+    joint: Callable[[Flat], Flat] | None = None  # the whole product, if there are such blocks
+
+    def __call__(self, x: Flat) -> Flat:
+        return self.diagonal * x if self.joint is None else self.joint(x)
+
+    def transposed(self, x: Flat) -> Flat:
+        return self(x) if self.joint is None else jax.linear_transpose(self.joint, x)(x)[0]
+
+
 class Linearisation(NamedTuple):
     mass: Flat  # over the total
-    slope: Flat
+    slope: Slope
     couple: Callable[[Flat], Flat]
     is_concave: bool
 
     def solve(self, rhs: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
         """Solve `M S ((1 + damping) I + L S) x = rhs`."""
-        weight = self.mass * self.slope
+        weight = self.mass * self.slope.diagonal
         info = np.finfo(weight.dtype)
         usable = jnp.abs(weight) > float(info.tiny / info.eps)
-        weight, inverse = jnp.where(usable, weight, 0), jnp.where(usable, 1 / jnp.abs(weight), 0)
+        mass, inverse = jnp.where(usable, self.mass, 0), jnp.where(usable, 1 / jnp.abs(weight), 0)
         return (conjugate_gradients if self.is_concave else minimal_residuals)(
-            lambda x: weight * ((1 + damping) * x + self.couple(self.slope * x)),
+            lambda x: mass * self.slope((1 + damping) * x + self.couple(self.slope(x))),
             jnp.where(usable, rhs, 0),
             lambda residual: inverse * residual,
             **limits,
@@ -49,23 +63,31 @@ class Linearisation(NamedTuple):
 
     def forward(self, r: Flat, damping: ArrayLike, rtol: Array, **limits: Any) -> LinearSolution:
         """Solve `((1 + damping) I + S L) dz = r`, to a residual that is small beside `r`."""
-        direct, weight = (1 - self.slope) * r / (1 + damping), self.mass * self.slope
+        direct, weight = (r - self.slope(r)) / (1 + damping), self.mass * self.slope.diagonal
         rhs = r - self.couple(direct)
         own, full = (dot(jnp.abs(weight), x * x) for x in (r, rhs))
         share = jnp.where(own < full, jnp.maximum(jnp.sqrt(own / full), 0.02), 1)
-        x = self.solve(weight * rhs, damping, rtol=rtol * share, **limits)
-        return x._replace(value=direct + self.slope * x.value)
+        x = self.solve(self.mass * self.slope(rhs), damping, rtol=rtol * share, **limits)
+        return x._replace(value=direct + self.slope(x.value))
 
     def backward(self, cotangent: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
         """Solve the transposed system."""
-        x = self.solve(self.slope * cotangent, damping, **limits)
-        return x._replace(value=cotangent - self.mass * self.couple(self.slope * x.value))
+        x = self.solve(self.slope.transposed(cotangent), damping, **limits)
+        return x._replace(value=cotangent - self.mass * self.couple(self.slope(x.value)))
 
 
-def slopes(system: AbstractLinearisable, cavities: Flat) -> tuple[Flat, Flat]:
-    """The proposals, and minus the derivative of each update in its cavity, from 0 to 1."""
-    proposals, rates = jax.jvp(system.proposals, (cavities,), (jnp.ones_like(cavities),))
-    return proposals, jnp.where((cavities == -jnp.inf) | (proposals == -jnp.inf), 0, 1 - rates)
+def slopes(system: AbstractLinearisable, cavities: Flat, z: Flat) -> tuple[Flat, Slope]:
+    """The proposals, and their slope."""
+    propose, joint = functools.partial(system.proposals, z=z), system.joint(len(z))
+    if joint is None:
+        (proposals, rates), push = jax.jvp(propose, (cavities,), (jnp.ones_like(cavities),)), None
+    else:
+        proposals, push = jax.linearize(propose, cavities)
+        rates = jnp.where(joint, 0, push(jnp.ones_like(cavities)))
+    diagonal = jnp.where((cavities == -jnp.inf) | (proposals == -jnp.inf), 0, 1 - rates)
+    if joint is None or push is None:
+        return proposals, Slope(diagonal)
+    return proposals, Slope(diagonal, lambda x: diagonal * (x - jnp.where(joint, push(x), 0)))
 
 
 def derivative_limits(options: Options) -> tuple[dict[str, Any], float]:
@@ -87,17 +109,18 @@ def tangent(
 ) -> Flat:
     """The derivative of the solution `z` along a change of the problem."""
     cavities, moved = eqx.filter_jvp(lambda s: s.cavities(z), (system,), (tangents,))
-    proposals, slope = slopes(system, cavities)
+    proposals, slope = slopes(system, cavities, z)
 
     # Away from the exact solution, weighing by the asked-for mass keeps the system consistent.
     excess = lax.stop_gradient(proposals - z - cavities)
     ratio = jnp.where(jnp.isfinite(excess), jnp.exp(jnp.clip(excess, -1, 1)), 0)
-    r = ratio * partial_jvp(lambda s: finite_or(s.proposals(cavities)), system, tangents)
+    r = ratio * partial_jvp(lambda s: finite_or(s.proposals(cavities, z)), system, tangents)
     if moved is not None:
-        r -= slope * moved
+        r -= slope(moved)
 
-    frozen, at, slope_at = lax.stop_gradient((system, z, slope))
-    mass = frozen.shares(at, lax.stop_gradient(cavities))
+    frozen, at, seen, diagonal = lax.stop_gradient((system, z, cavities, slope.diagonal))
+    slope_at = Slope(diagonal) if slope.joint is None else slopes(frozen, seen, at)[1]
+    mass = frozen.shares(at, seen)
     limits, accept = derivative_limits(options)
 
     def solver(solve: Callable[[Linearisation, Flat], Flat]) -> Callable[[Any, Flat], Flat]:
@@ -116,12 +139,12 @@ def tangent(
     def forward(linear: Linearisation, r: Flat) -> Flat:
         dz = checked(linear.forward(r, **limits), accept)
         # The residual does not see entries of tiny mass, which follow from the others.
-        return jnp.where(jnp.abs(mass) > 1e-20, dz, r - linear.slope * linear.couple(dz))
+        return jnp.where(jnp.abs(mass) > 1e-20, dz, r - linear.slope(linear.couple(dz)))
 
     def backward(linear: Linearisation, cotangent: Flat) -> Flat:
         return checked(linear.backward(cotangent, **limits), accept)
 
     def matvec(v: Flat) -> Flat:
-        return v + slope * jax.jvp(system.cavities, (z,), (v,))[1]
+        return v + slope(jax.jvp(system.cavities, (z,), (v,))[1])
 
     return lax.custom_linear_solve(matvec, r, solver(forward), solver(backward))

@@ -36,15 +36,17 @@ def _direction(
 ) -> tuple[Flat, Int[Array, ""]]:
     """Entries whose update has no slope stay, since the sweep puts them right."""
     cavities, couple = system.linearised(z)
-    proposals, slope = slopes(system, cavities)
+    proposals, slope = slopes(system, cavities, z)
     r = scaling(proposals, cavities) - z
-    r = jnp.where(jnp.isfinite(r) & (slope > 1e-6), r, 0)
+    r = jnp.where(jnp.isfinite(r) & (slope.diagonal > 1e-6), r, 0)
     # As a relative change of mass, the residual lies in the range of a singular system.
     small = jnp.minimum(r, 1)
-    r += slope * (jnp.expm1(small) - small)
+    r += slope.diagonal * (jnp.expm1(small) - small)
+    if (joint := system.joint(len(z))) is not None:
+        r = jnp.where(joint, slope(r), r)
     mass = system.shares(z, cavities)
     x = Linearisation(mass, slope, couple, system.is_concave).solve(mass * r, damping, **limits)
-    return slope * x.value, x.steps
+    return slope(x.value), x.steps
 
 
 def _advance(

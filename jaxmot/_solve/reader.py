@@ -14,17 +14,18 @@ from .._core.arrays import device_of, frozen, on_host, take
 from .._core.compiled import compiled, compiled_with
 from .._core.implicit import stationary
 from .._core.logdomain import finite_or, summed
+from .._core.paired import joined
 from .._core.status import spoil
 from .._costs.base import Scalar
 from .._costs.dense import Dense
-from .._graph.instructions import Contract
+from .._graph.instructions import Contract, Draw
 from .._graph.junction_tree import Scope
 from .._graph.programs import programs
 from .._messages.field import Field, Flat, has_levels, split
 from .._messages.machine import Stacked, total
 from .._problem.packing import Packed, pack
 from .._problem.padding import cropped, stacked
-from .._problem.storage import from_stored
+from .._problem.storage import from_stored, parts_of
 from .blocks import pairing
 from .dual import Dual
 from .instance import Instance, build
@@ -40,8 +41,18 @@ class TreeReader(AbstractReader):
 
     def _packed(self, solution: Solution, reads: tuple[Scope, ...] = ()) -> tuple[Packed, Flat]:
         problem, stored = solution.problem, solution._state
-        packed = pack(problem, self.memory_limit, dtype=stored.dtype, reads=reads)
-        return packed, from_stored(problem._layout, packed.graph, stored)
+        packed = pack(
+            problem,
+            self.memory_limit,
+            dtype=stored.dtype,
+            reads=reads,
+            is_extended=self.is_extended,
+        )
+        z, *base = (
+            from_stored(problem._layout, packed.graph, x)
+            for x in parts_of(stored, self.is_extended)
+        )
+        return dataclasses.replace(packed, base=base[0]) if base else packed, z
 
     def _parts(self, solution: Solution) -> tuple[Packed, Flat, Array]:
         return *remembered(solution, "packed", lambda: self._packed(solution)), solution.status
@@ -88,7 +99,8 @@ def _operands(
     solution: Solution, packed: Packed, z: Flat, registers: Any, places: dict[int, tuple[int, int]]
 ) -> Operands:
     graph = packed.graph
-    if has_levels(graph, z.dtype) or any(r >= len(graph.blocks) for x in registers for r in x):
+    is_plain = not (has_levels(graph, z.dtype) or graph.is_extended)
+    if not is_plain or any(r >= len(graph.blocks) for x in registers for r in x):
         groups = remembered(solution, "messages", lambda: _messages(packed, z))
     else:
         # The first registers are the blocks' scalings, so no message needs to be compiled.
@@ -150,9 +162,8 @@ def _value(
 ) -> Scalar:
     """The penalties at `masses`, plus cost and entropy of a plan with the marginals `paid`."""
     epsilon = instance.field.epsilon
-    linear = total(
-        [pairing(*pair).sum() for pair in zip(instance.field.split(z), paid, strict=True)]
-    )
+    scalings = map(joined, instance.field.with_base(z))
+    linear = total([pairing(*pair).sum() for pair in zip(scalings, paid, strict=True)])
     constant = (epsilon * lax.stop_gradient(z[-1]) + instance.offset) * instance.fixed_total
     return (
         total([x.sum() for x in instance.blocks.values(masses)])
@@ -164,7 +175,7 @@ def _value(
 def _lagrangian(instance: Instance, root: tuple[Flat, list[Stacked]]) -> Scalar:
     """The objective in a form that is stationary in the scalings and in the asked-for masses."""
     z, cavities = root
-    proposals = instance.blocks.proposals(cavities, instance.field.epsilon)
+    proposals = instance.blocks.proposals(cavities, instance.field.epsilon, instance.field.split(z))
     masses = [jnp.exp(x) for x in instance.blocks.asked(proposals, cavities)]
     return _value(instance, z, masses, masses, jnp.exp(instance.field.log_total(z)))
 
@@ -218,6 +229,10 @@ def _duality_gap(packed: Packed, z: Flat, status: Array) -> Scalar:
     dual = (
         system.sweep(z, system.messages(z, None, 0)).merit + instance.offset * instance.fixed_total
     )
+    # The merit leaves out the bases of the fixed blocks, which are a constant to the solver.
+    for k, base in enumerate(instance.blocks.bases or ()):
+        if packed.graph.fixed[k]:
+            dual += field.epsilon * (base * instance.blocks.bounds_of(k)[0]).sum()
     return spoil(jnp.abs(primal - dual), status)
 
 
@@ -237,7 +252,7 @@ def potentials_by_scope(solution: Solution, packed: Packed, z: Flat) -> dict[Sco
 def _potentials(packed: Packed, z: Flat, status: Array) -> list[Stacked]:
     instance = build(packed)
     epsilon, mass = instance.field.epsilon, instance.fixed_total
-    scalings = instance.field.split(z)
+    scalings = list(map(joined, instance.field.with_base(z)))
     potentials = [epsilon * finite_or(x) for x in scalings]
     means = {
         k: (potentials[k] * target).sum(1, keepdims=True) / jnp.where(mass > 0, mass, 1)
@@ -262,3 +277,21 @@ def _sample(packed: Packed, z: Flat, status: Array, key: PRNGKeyArray, n: int) -
     noise = jax.random.randint(key, (len(packed.graph.names), n), 0, 2**30, jnp.int32)
     (states,) = field.run(field.programs, field.programs.samples, z, noise, reversible=False)
     return spoil(jnp.where(field.log_total(z) > -jnp.inf, states, -1), status)
+
+
+def next_states(solution: Solution, key: PRNGKeyArray, states: Array) -> Array:
+    """In a transport between two nodes, a draw of node 1 for each of these states of node 0."""
+    reader = solution._reader
+    assert isinstance(reader, TreeReader)
+    return _next_states(*reader._parts(solution), key, states)
+
+
+@compiled
+def _next_states(packed: Packed, z: Flat, status: Array, key: PRNGKeyArray, states: Array) -> Array:
+    field, (_, group, row) = build(lax.stop_gradient(packed)).field, packed.graph.blocks[1]
+    kind = Draw(packed.graph.sizes[::-1], ((0,),), 0, (1, 0))
+    noise = jax.random.randint(key, states.shape, 0, 2**30, jnp.int32)
+    scaling = field.with_base(lax.stop_gradient(z))[group][row]
+    return spoil(
+        jnp.where(states < 0, -1, field.evaluate(kind, [scaling, noise, states], 0)), status
+    )

@@ -1,7 +1,7 @@
 """How far marginals are from what their penalties ask for. Arrays come as lists by group."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -21,6 +21,8 @@ ByBlock = list[Float[Array, "members"]]
 
 # An entry is hidden if the growth that it may be in for exceeds the exponential of this.
 _HIDDEN = 8
+# The share of the rounding error that a cost in two parts still has.
+_EXTENSION = 2**-9
 
 
 def distance(a: Array, b: Array, log_total: Scalar) -> Array:
@@ -99,7 +101,11 @@ def updated(
             masses, values = blocks.priced(k, mass * share, noise)
         gap = jnp.where(before == x, 0, jnp.abs(jnp.exp(before + cavity - shift) - share))
         terms = values + epsilons[k] * (jnp.maximum(x, -float(info.max) / 2) * masses)
-        merit, size, error = reduced([terms, jnp.abs(terms), gap])
+        sizes = jnp.abs(terms)
+        if blocks.bases is not None and not instance.field.graph.fixed[k]:
+            paid = epsilons[k] * blocks.bases[k] * masses
+            terms, sizes = terms + paid, sizes + jnp.abs(paid)
+        merit, size, error = reduced([terms, sizes, gap])
         if exempt is not None and exempt[0] == k:
             error = jnp.where(np.arange(len(x)) == exempt[1], 0, error)
         weights.append(weight)
@@ -123,7 +129,7 @@ def measured(
     instance: Instance,
     scalings: Sequence[Stacked],
     cavities: Sequence[Stacked],
-    propose: Callable[[list[Stacked]], list[Stacked]],
+    epsilon: Scalar | ByBlock,
     log_total: Scalar,
     traits: Traits,
     options: Options,
@@ -135,7 +141,8 @@ def measured(
     """
     blocks, fixed, info = instance.blocks, instance.field.graph.fixed, np.finfo(log_total.dtype)
     shift, cavities = finite_or(log_total), list(cavities)
-    if all(fixed):
+    propose = functools.partial(blocks.proposals, epsilon=epsilon, scalings=scalings)
+    if all(a or b for a, b in zip(fixed, blocks.joint, strict=True)):
         proposals, rates = propose(cavities), cavities
     else:
         proposals, rates = jax.jvp(propose, (cavities,), (list(map(jnp.ones_like, cavities)),))
@@ -145,12 +152,15 @@ def measured(
         have, dead = x + cavity, cavity == -jnp.inf
         asked = proposal if fixed[k] else jnp.where(dead, safe_log(lower), proposal)
         share, wanted = jnp.exp(have - shift), jnp.exp(asked - shift)
-        x = finite_or(x)
+        digits = jnp.abs(finite_or(x)) + jnp.abs(finite_or(cavity))
+        if blocks.bases is not None:
+            digits += jnp.abs(blocks.bases[k]) * (2 if blocks.joint[k] else _EXTENSION)
+        x = finite_or(blocks.whole(k, x))
         gain = x * (
             lower if fixed[k] else jnp.where(x >= 0, lower, jnp.minimum(upper, traits.most))
         )
         peaks = {"starved": dead & (asked > -jnp.inf)}
-        if not fixed[k]:
+        if not fixed[k] and not blocks.joint[k]:
             # An entry that several blocks hold down asks each for next to nothing. What counts is
             # the mass that it would get if all of them let go by as much as this one wants to.
             rise = (4 + 2 * len(instance.field.graph.blocks)) * rates[k] * (asked - have)
@@ -161,12 +171,18 @@ def measured(
         terms = [
             jnp.where(have == asked, 0, jnp.abs(share - wanted)),
             share if fixed[k] else share + wanted,
-            (jnp.abs(x) + jnp.abs(finite_or(cavity))) * share,
+            digits * share,
             gain,
             jnp.abs(gain),
         ]
         error, mass, size, gain, gain_size, *rest = reduced(terms, list(peaks.values()))
         found = dict(zip(peaks, rest, strict=True))
+        if blocks.joint[k]:
+            own = epsilon[k] if isinstance(epsilon, list) else epsilon
+            verdict = blocks.verdict(k, cavity, scalings[k], own, traits.most)
+            error += verdict.unmet * jnp.exp(-shift)
+            gain_size = jnp.where(verdict.gain > gain, verdict.size, gain_size)
+            gain, found["starved"] = jnp.fmax(gain, verdict.gain), verdict.is_impossible
         held.append(mass)
         sums.append([gain, gain_size])
         error = jnp.maximum(error, found["hidden"]) if "hidden" in found else error

@@ -24,6 +24,7 @@ from .._graph.junction_tree import Scope
 from .._problem.problem import Problem
 from .._problem.scopes import Key, Node
 from .explain import places
+from .new_points import at_points
 
 T = TypeVar("T")
 
@@ -33,8 +34,13 @@ class AbstractReader(abc.ABC):
     """How results follow from a solver's state. They are NaN for a void solution."""
 
     memory_limit: int
+    is_extended: bool = dataclasses.field(default=False, kw_only=True)
     approximate = False
     has_potentials = True
+
+    def ordinary(self, solution: "Solution") -> "Solution":
+        """The same plan as the solution of a problem without smooth penalties."""
+        return solution
 
     @abc.abstractmethod
     def marginal(self, solution: "Solution", scope: Scope) -> Float[Array, "*shape"]: ...
@@ -154,15 +160,24 @@ class Solution(eqx.Module):
 
         return self._each(read)
 
-    def apply(self, values: Any, source: Key, target: Key) -> Float[Array, "*shape"]:
+    def apply(
+        self, values: Any, source: Key, target: Key, *, at: Any = None
+    ) -> Float[Array, "*shape"]:
         """`E[values[x_target] | x_source]`, without forming the coupling.
 
         `values` has the target's shape followed by any axes, and the result the source's shape
         followed by the same. At a source state without mass it is finite, and has no meaning.
+
+        With points `(count, dimension)` as `at`, the result has a row for each of them instead.
+        The source is then one node, and all costs that join it to others are costs on points.
         """
         layout = self.problem._layout
         given, asked = layout.scope(source), layout.scope(target)
         values = layout.in_order(values, asked, "values")
+        if at is not None:
+            if len(given) != 1 or given[0] in asked:
+                raise ValueError("With at, the source must be one node that is not in the target.")
+            return self._each(lambda s: at_points(s, given[0], at).apply(values, source, target))
         values, shape = as_array(values, "values"), layout.shape(asked)
         if values.shape[: len(shape)] != shape:
             if values.shape[:1] != (math.prod(shape),):
@@ -196,6 +211,9 @@ class Solution(eqx.Module):
 
     def explain(self) -> str:
         """How the solve ended, which scopes and states are furthest off, and what to try."""
+        return "\n".join([self._outcome(), *self._places()])
+
+    def _outcome(self) -> str:
         if is_traced(self) or jnp.ndim(self.status):
             raise ValueError(
                 "explain needs one concrete solution. Return it from jit first, and pick a member "
@@ -203,7 +221,7 @@ class Solution(eqx.Module):
             )
         status = Status(int(self.status))
         head = f"{status.name} after {int(self.steps)} steps, with error {float(self.error):.3g}."
-        return "\n".join([f"{head} {status.message}", *self._places()])
+        return f"{head} {status.message}"
 
     def _places(self) -> list[str]:
         return places(self)

@@ -1,7 +1,7 @@
 """The entry point, and the keywords that all models share."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +13,24 @@ from .._core.status import report
 from .._problem.packing import DEFAULT_MEMORY_LIMIT
 from .._problem.problem import Problem
 from .job import Request
+from .outer.solve import solution_of
 from .solution import Solution
 from .solvers import AbstractSolver, Sinkhorn
+
+
+class SolveOptions(TypedDict, total=False):
+    """The keywords that a model hands on to `solve`."""
+
+    solver: AbstractSolver | None
+    tol: Any
+    entry_tol: Any
+    max_steps: Any
+    init: Any
+    throw: bool
+    progress: bool | Progress | None
+    derivative: Literal["implicit", "unrolled"]
+    memory_limit: int | None
+    precision: Literal["extended"] | None
 
 
 def solve(
@@ -29,6 +45,7 @@ def solve(
     progress: bool | Progress | None = None,
     derivative: Literal["implicit", "unrolled"] = "implicit",
     memory_limit: int | None = None,
+    precision: Literal["extended"] | None = None,
 ) -> Solution:
     """Find the optimal plan. Outside `jit`, this compiles once for each structure.
 
@@ -49,6 +66,8 @@ def solve(
             plain sweeps and differentiates through them.
         memory_limit: The bytes that one table, or all messages together, may take: 4 GiB by
             default. A problem or a marginal that needs more is refused.
+        precision: `"extended"` keeps the potentials in two parts, for an epsilon so small that the
+            solve ends `INACCURATE`. It needs no float64.
 
     ```python
     import jaxmot as jm
@@ -58,9 +77,9 @@ def solve(
     assert solution.converged
     ```
     """
-    keywords = (tol, max_steps, init, progress, derivative, memory_limit, entry_tol)
+    keywords = (tol, max_steps, init, progress, derivative, memory_limit, entry_tol, precision)
     solver, request = checked_request(problem, solver, *keywords)
-    solution = solver._job(problem, request).solve()
+    solution = solution_of(problem, solver, request)
     return report(solution, solution.status, solution.error, throw=throw, tol=tol)
 
 
@@ -74,6 +93,7 @@ def checked_request(
     derivative: str = "implicit",
     memory_limit: int | None = None,
     entry_tol: Any = None,
+    precision: str | None = None,
 ) -> tuple[AbstractSolver, Request]:
     if not isinstance(problem, Problem):
         raise ValueError(f"solve needs a jaxmot.Problem, not {type(problem).__name__}.")
@@ -90,7 +110,11 @@ def checked_request(
         common_dtype(problem), tol, max_steps, progress, entry_tol, default_steps=default_steps
     )
     steps = unrolled_steps(derivative, max_steps)
-    return solver, Request(options, init, steps, as_limit(memory_limit))
+    if precision not in (None, "extended"):
+        raise ValueError(f'precision must be "extended" or None, not {precision!r}.')
+    if precision and steps is not None:
+        raise ValueError('precision="extended" has implicit derivatives only. Drop one of the two.')
+    return solver, Request(options, init, steps, as_limit(memory_limit), precision is not None)
 
 
 def as_solver(solver: Any) -> AbstractSolver:

@@ -59,15 +59,21 @@ class AbstractSolver(eqx.Module):
 
     def _job(self, problem: Problem, request: Request) -> Job:
         problem = current(problem)
-        recipe = DualRecipe(packed := pack(problem, request.memory_limit))
+        recipe = DualRecipe(
+            packed := pack(problem, request.memory_limit, is_extended=request.is_extended)
+        )
         return Job(
             problem,
             recipe,
             with_newton(self._method(), recipe, request),
             request,
             warm_state(problem, packed, request.init) or recipe.cold(),
-            lambda state: to_stored(problem._layout, packed.graph, state.z),
-            TreeReader(request.memory_limit, request.unrolled_steps is not None),
+            lambda state: to_stored(problem._layout, packed.graph, state.z, state.base),
+            TreeReader(
+                request.memory_limit,
+                request.unrolled_steps is not None,
+                is_extended=request.is_extended,
+            ),
         )
 
     def _default_steps(self, problem: Problem) -> int:

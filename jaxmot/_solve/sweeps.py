@@ -36,7 +36,8 @@ class Greedy(AbstractMethod):
 
     def step(self, system: Dual, x: Iterate, messages: Messages, pace: Pace) -> Iterate:
         instance, field, cavities = system.instance, system.field, messages[1]
-        scalings, proposals = field.split(x.z), instance.blocks.proposals(cavities, system.epsilon)
+        scalings = field.split(x.z)
+        proposals = instance.blocks.proposals(cavities, system.epsilon, scalings)
         marginals = [old + cavity for old, cavity in zip(scalings, cavities, strict=True)]
         shift = finite_or(instance.log_total(marginals))
         triples = zip(marginals, proposals, cavities, strict=True)

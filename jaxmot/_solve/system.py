@@ -7,11 +7,13 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._core.options import Options
 from .._costs.base import Scalar
 from .._messages.field import Field, Flat
+from .._messages.machine import Stacked
 from .._messages.products import Choice, Tier
 from .instance import Instance, Traits
 
@@ -67,6 +69,24 @@ class AbstractSystem(eqx.Module):
     def absorbs(self) -> bool:
         """Whether preparing the kernels again can mend a leak."""
         return False
+
+    @property
+    def sketched(self) -> tuple[int, ...]:
+        """The groups of costs that sketches can stand for."""
+        return ()
+
+    def inputs(self, z: Flat) -> dict[int, tuple[Stacked, Stacked]]:
+        """The exact messages into each of those costs, on its two nodes."""
+        return {}
+
+    def correction(self, residual: Callable[[], Array], weight: Flat) -> Array | None:
+        """A further step on the entries that are read, for errors that a sweep hardly reduces."""
+        return None
+
+    def based(self, base: Flat | None) -> Self:
+        return (
+            self if base is None else dataclasses.replace(self, instance=self.instance.based(base))
+        )
 
     def brackets(self, tier: Tier) -> bool:
         """Whether a check needs the messages' lower bound before their upper bound."""
@@ -125,7 +145,15 @@ class AbstractLinearisable(AbstractSystem):
         return jax.linearize(self.cavities, z)
 
     @abc.abstractmethod
-    def proposals(self, cavities: Flat) -> Flat: ...
+    def proposals(self, cavities: Flat, z: Flat) -> Flat:
+        """`z` only tells joint blocks where to start their search."""
+
+    def joint(self, size: int) -> np.ndarray | None:
+        """Which entries belong to joint blocks, if any do."""
+        if not any(flags := self.instance.blocks.joint):
+            return None
+        mask = np.repeat(flags, [count * n for count, n in self.field.graph.extents])
+        return np.pad(mask, (0, size - len(mask)))
 
     @abc.abstractmethod
     def shares(self, z: Flat, cavities: Flat) -> Flat:

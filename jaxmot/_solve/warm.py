@@ -1,18 +1,22 @@
 """Starts from what the user passes as `init`."""
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._core.arrays import cast, joined_on_host, on_host
 from .._core.compiled import compiled
 from .._core.inputs import as_array
 from .._messages.field import Flat, has_levels
+from .._problem.layout import Layout
 from .._problem.packing import Packed, block_entries
 from .._problem.problem import Problem
-from .._problem.storage import from_stored, reordered
+from .._problem.storage import from_stored, parts_of, reordered
 from .driver import State, state_at
 from .instance import build
 from .solution import Solution
@@ -25,14 +29,27 @@ def warm_state(problem: Problem, packed: Packed, init: Solution | Mapping | None
     dtype, graph = packed.epsilon.dtype, packed.graph
     if isinstance(init, Mapping):
         potentials = from_stored(problem._layout, graph, _as_stored(problem, init, dtype))
-        return state_at(_scalings(packed, potentials), packed.epsilon)
-    stored = cast(reordered(init._state, problem, init.problem), dtype)
-    could_have_level = has_levels(graph, init._state.dtype)
-    if could_have_level and not (has_levels(graph, dtype) and any(graph.fixed)):
+        return started([_scalings(packed, potentials)], graph.is_extended, packed.epsilon)
+    parts = parts_of(init._state, init._reader.is_extended)
+    parts = [cast(reordered(x, problem, init.problem), dtype) for x in parts]
+    earlier = dataclasses.replace(graph, is_extended=init._reader.is_extended)
+    if has_levels(earlier, init._state.dtype) and not (
+        has_levels(graph, dtype) and any(graph.fixed)
+    ):
         # Dropping it only shifts the total mass, which a sweep restores.
-        stored = stored.at[-1].set(0)
-    epsilon = cast(init.problem.epsilon, dtype, to_host=True)
-    return state_at(from_stored(problem._layout, graph, stored), epsilon, init.status)
+        parts[0] = parts[0].at[-1].set(0)
+    parts = [from_stored(problem._layout, graph, x) for x in parts]
+    return started(
+        parts, graph.is_extended, cast(init.problem.epsilon, dtype, to_host=True), init.status
+    )
+
+
+def started(parts: Sequence[Flat], is_extended: bool, *arguments: Any) -> State:
+    """A start from scalings with or without a base, in either precision."""
+    z, *base = parts
+    if is_extended:
+        return state_at(z, *arguments, base=base[0] if base else jnp.zeros_like(z))
+    return state_at(z + base[0] if base else z, *arguments)
 
 
 def _as_stored(problem: Problem, potentials: Mapping[Any, Any], dtype: np.dtype) -> Flat:
@@ -47,12 +64,16 @@ def _as_stored(problem: Problem, potentials: Mapping[Any, Any], dtype: np.dtype)
                 f"init has a potential on {key!r}, which has no penalty. Use the scopes of the "
                 "penalties, with their nodes in the same order."
             )
-        value = layout.in_order(value, scope, f"The potential of init on {key!r}")
-        array, shape = as_array(value, f"The potential of init on {key!r}"), layout.shape(scope)
-        if array.shape not in (shape, parts[last[scope]].shape):
-            raise ValueError(f"init has shape {array.shape} on {key!r}. Pass the shape {shape}.")
-        parts[last[scope]] = on_host(cast(array, dtype)).reshape(-1)
+        parts[last[scope]] = on_host(potential_on(layout, key, value, dtype)).reshape(-1)
     return joined_on_host([*parts, np.zeros(1, dtype)])
+
+
+def potential_on(layout: Layout, key: Any, value: Any, dtype: np.dtype) -> Array:
+    scope, name = layout.scope(key), f"The potential of init on {key!r}"
+    array, shape = as_array(layout.in_order(value, scope, name), name), layout.shape(scope)
+    if array.shape not in (shape, (math.prod(shape),)):
+        raise ValueError(f"init has shape {array.shape} on {key!r}. Pass the shape {shape}.")
+    return cast(array, dtype)
 
 
 @compiled

@@ -102,7 +102,7 @@ def test_too_little_capacity_is_infeasible():
     ("change", "message"),
     [
         ({"links": LINKS * 1.0}, "links must hold integers"),
-        ({"destinations": [2, 7]}, r"commodities \[1\] have no route"),
+        ({"destinations": [2, 7]}, "no route.*from 1 to 7"),
         ({"duration": 4}, "within 3 steps"),
         ({"duration": 0}, "duration must be at least 1"),
         ({"amounts": -1}, "amounts is negative"),

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import jaxmot as jm
-from examples.register_part import read_obj
+from examples._files import read_obj
 from jaxmot._models.registration.poses import spread_rotations
 
 

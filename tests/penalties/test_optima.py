@@ -7,17 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmot as jm
-from tests.oracle import Tensor, masses
+from tests.oracle import assert_optimal, masses
 from tests.problems import PENALTIES, Toll, penalised
-
-
-def assert_optimal(problem, custom=None, **options):
-    tensor, solution = Tensor(problem), jm.solve(problem, tol=1e-10, **options)
-    plan, value = tensor.optimise(custom)
-    assert solution.converged
-    assert_allclose(tensor.plan(solution.potentials), plan, atol=2e-6)
-    assert_allclose(solution.objective, value, atol=1e-7)
-    return solution
 
 
 @pytest.mark.parametrize("graph", ["tree", "cycle"])

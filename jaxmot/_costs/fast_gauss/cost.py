@@ -166,6 +166,12 @@ class FastGauss(AbstractCost):
     def _may_forbid(self) -> bool:
         return False
 
+    def _squared_distance(self) -> tuple[Points, Points, Scalar]:
+        return self.x, self.y, self.scale
+
+    def _at(self, axis: int, points: Points) -> AbstractCost:
+        return PointCloud(self.x, self.y, scale=self.scale)._at(axis, points)
+
     def _self_costs(self) -> "tuple[FastGauss, FastGauss]":
         sides = zip((self.x, self.y), self._spans, strict=True)
         first, second = (

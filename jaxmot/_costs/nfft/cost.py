@@ -210,6 +210,9 @@ class NFFT(AbstractCost):
     def _may_forbid(self) -> bool:
         return False
 
+    def _at(self, axis: int, points: Points) -> AbstractCost:
+        return self._cloud._at(axis, points)
+
     def _self_costs(self) -> "tuple[NFFT, NFFT]":
         first, second = self._cloud._self_costs()
         return self._within(0, _cloud=first), self._within(1, _cloud=second)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.arrays import dot, like
-from ..._core.loop import fori_loop, scan
-from ..._costs.points import Points, squared_distances
+from ..._core.loop import fori_loop
+from ..._costs.points import Points, farthest_indices, squared_distances
 
 Scalar = Float[Array, ""]
 Weights = Float[Array, "count"]
@@ -25,6 +25,13 @@ class Pose(NamedTuple):
     def apply(self, points: Float[Array, "... d"]) -> Float[Array, "... d"]:
         turned = self.scale * dot(points, self.rotation.T)
         return turned + like(self.translation, turned)
+
+    def orthogonal(self) -> "Pose":
+        """With the nearest orthogonal matrix as its rotation, by Newton's iteration."""
+        turn = self.rotation
+        for _ in range(3):
+            turn = 1.5 * turn - 0.5 * dot(turn, dot(turn.T, turn))
+        return self._replace(rotation=turn)
 
     def about(self, pivot: Array, rotation: Array, scale: Scalar | float, place: Array) -> "Pose":
         """Turn and scale this pose further, and send the point `pivot` to `place`."""
@@ -88,12 +95,7 @@ def _shares(centres: Points, points: Points, weights: Weights) -> Float[Array, "
 
 def thinned(points: Points, weights: Weights, count: int) -> tuple[Points, Weights]:
     """Some points, each the farthest from those before, with the weight that is nearest to it."""
-
-    def pick(nearest: Array, _: None) -> tuple[Array, Array]:
-        point = points[jnp.where(weights > 0, nearest, -1).argmax()]
-        return jnp.minimum(nearest, squared_distances(points, point[None])[:, 0]), point
-
-    chosen = scan(pick, jnp.full_like(weights, jnp.inf), length=count)[1]
+    chosen = points[farthest_indices(points, weights > 0, count)]
     return chosen, _shares(chosen, points, weights).sum(1)
 
 
@@ -129,3 +131,14 @@ def starting_poses(
     return jax.vmap(lambda turn, place: pose.about(pivot, turn, 1.0, place))(
         np.tile(turns, (positions, 1, 1)), jnp.repeat(places, orientations, 0)
     )
+
+
+def tilted(poses: Pose) -> Pose:
+    """Each of the stacked poses, and then its turns about the origin by 35 degrees."""
+    dimension, golden = poses.translation.shape[1], (1 + 5**0.5) / 2
+    corners = [np.roll([0, a, b * golden], k) for a in (1, -1) for b in (1, -1) for k in range(3)]
+    axes = np.array(corners if dimension == 3 else [[1], [-1]])
+    angles = np.radians(35) * np.concatenate([0 * axes[:1], axes / np.linalg.norm(axes[0])])
+    turns = jax.vmap(lambda x: _rotation(x, dimension))(angles.astype(poses.scale.dtype))
+    rotations = dot(turns[None], poses.rotation[:, None]).reshape(-1, dimension, dimension)
+    return Pose(rotations, *(jnp.repeat(x, len(turns), 0) for x in poses[1:]))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._core.arrays import cast, common_dtype, dot, frozen, on_host
+from ..._core.arrays import cast, common_dtype, frozen, on_host
 from ..._core.compiled import compiled_with
 from ..._core.functions import Function, lifted
 from ..._core.implicit import stationary_point
@@ -44,6 +44,7 @@ from ..._variable_mass.solve import (
 )
 from ..inputs import as_count
 from .poses import Pose, Scalar, moments, perturbed, starting_poses, step_limits, thinned
+from .scans import aligned
 
 _LOSSES = ("variable_mass", "balanced")
 _BLUR = 1e-4  # the default `n m / beta`, in squared radii of the source
@@ -221,10 +222,7 @@ def _register(
     valid = holds(inputs.conditions())
     pairs = zip(inputs.masses, (source, target), strict=True)
     masses = tuple(jnp.broadcast_to(side, points.shape[:1]) for side, points in pairs)
-    pose, options = lax.stop_gradient((inputs.pose, options))
-    for _ in range(3):  # Newton's iteration for the nearest orthogonal matrix
-        turn = pose.rotation
-        pose = pose._replace(rotation=1.5 * turn - 0.5 * dot(turn, dot(turn.T, turn)))
+    pose, options = lax.stop_gradient((inputs.pose.orthogonal(), options))
 
     centre, variance = moments(source, masses[0])
     _, fallback = moments(target, masses[1])
@@ -282,11 +280,28 @@ def _register(
     return Registration(*pose, points, value, losses, outcome, status, error, steps)
 
 
+@compiled_with(3, 4)
+def _register_scans(
+    inputs: _Inputs, overlap: Scalar, options: Options, scale: bool, grid: tuple[int, int]
+) -> Registration:
+    valid = holds([*inputs.conditions(), _is_share(overlap)])
+    pose, options = lax.stop_gradient((inputs.pose.orthogonal(), options))
+    found = aligned(inputs.source, inputs.target, pose, overlap, valid, options, scale, grid)
+    results = found.pose, found.pose.apply(inputs.source), found.loss, found.losses, found.error
+    pose, points, loss, losses, error = spoil(results, found.status)
+    return Registration(*pose, points, loss, losses, None, found.status, error, found.steps)
+
+
+def _is_share(overlap: Any) -> Condition:
+    return (overlap > 0) & (overlap <= 1), "overlap must be a share above 0 and at most 1."
+
+
 def register(
     source: Any,
     target: Any,
     *,
     loss: str | Callable[[PointCloud], Any] = "variable_mass",
+    overlap: Any = None,
     scale: bool = False,
     positions: int | None = None,
     orientations: int = 1,
@@ -312,6 +327,9 @@ def register(
             are the free energy of `variable_mass` with squared distances. Or a function of
             `PointCloud(moved, target)` that returns a number, or a result such as `transport`'s,
             whose `status` and whose `objective`, `value` or `free_energy` are then used.
+        overlap: For two scans that each have a part that the other lacks: about what share of the
+            source they have in common. If unsure, give less. It replaces `loss`. Scans of any size
+            are thinned evenly, and the given pose is kept unless another is clearly better.
         scale: Also fit the scale.
         positions: How many places the source's centre starts from: where it is (moved closer,
             if that is far outside the target), and the centres of clusters of the target. The
@@ -353,6 +371,10 @@ def register(
         raise ValueError(
             "masses, tau and beta belong to the named losses. Set them inside your function."
         )
+    if overlap is not None and (
+        loss != "variable_mass" or any(x is not None for x in (masses, tau, beta))
+    ):
+        raise ValueError("overlap has its own loss. Pass it without loss, masses, tau and beta.")
     if not isinstance(scale, bool | np.bool_):
         raise ValueError("scale must be True or False. Give a known scale in init.")
     if positions is None:
@@ -363,10 +385,14 @@ def register(
     dtype = inputs.source.dtype
     accuracy = 10 * default_tol(dtype) if tol is None else tol
     options = make_options(dtype, accuracy, max_steps, progress, default_steps=200)
-    function = None
+    grid, function = (positions, orientations), None
     if callable(loss):
         example = jax.eval_shape(PointCloud, inputs.source, inputs.target)
         function = lifted(Function.of(loss).snapshot(example))
-    grid = positions, orientations
-    result = _register(inputs, function, options, loss == "balanced", bool(scale), grid)
+    if overlap is None:
+        result = _register(inputs, function, options, loss == "balanced", bool(scale), grid)
+    else:
+        share = cast(as_scalar(overlap, "overlap"), dtype)
+        require([_is_share(on_host(share))])
+        result = _register_scans(inputs, share, options, bool(scale), grid)
     return report(result, result.status, result.error, throw=throw, tol=tol)

@@ -1,21 +1,27 @@
 """The squared distance on a product grid, whose kernel factors over the axes."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import dot
-from .._core.inputs import as_array, as_scalar, warn_of_rounding
-from .._core.logdomain import log_matmul, underflow_floor
-from .._core.status import Condition, finite, non_negative
-from .base import AbstractCost, Scalar, Shape
-from .kernel import AbstractKernel, AbstractLogKernel
-from .points import Points, squared_distances
+from ..._core.inputs import as_array, as_scalar, warn_of_rounding
+from ..._core.paired import is_paired, paired_kernel, scaled_parts
+from ..._core.status import Condition, finite, non_negative
+from ..base import AbstractCost, Scalar, Shape
+from ..kernel import AbstractLogKernel
+from ..point_cloud import PointCloud
+from ..points import Points, squared_distances, squares_in_parts
+from .kernels import ByLines, Separable, along_axes
+from .windows import log_product
+
+# From this many cells on, a second kernel saves more time than it takes to compile.
+_LARGE = 2**12
 
 
 class Grid(AbstractCost):
@@ -67,15 +73,47 @@ class Grid(AbstractCost):
     def matrix(self, epsilon: Scalar) -> Array:
         return self.scale * squared_distances(self._points(), self._points())
 
+    def _parts(self, epsilon: Scalar) -> tuple[Array, Array]:
+        return scaled_parts(*squares_in_parts(self._points(), self._points()), self.scale)
+
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
-        multiply = jax.checkpoint(functools.partial(log_matmul, is_smooth=True))
-        return _along_axes(multiply, values, self._log_factors(epsilon))
+        def in_parts(axis: Array) -> Array:
+            squares = squares_in_parts(axis[:, None], axis[:, None])
+            return paired_kernel(*scaled_parts(*squares, self.scale), epsilon)
+
+        def is_sorted(axis: Array) -> Array:
+            return (axis[1:] >= axis[:-1]).all() | (axis[1:] <= axis[:-1]).all()
+
+        kernels = map(in_parts, self.axes) if is_paired(values) else self._log_factors(epsilon)
+        factors = list(zip(kernels, map(is_sorted, self.axes), strict=True))
+        multiply = jax.checkpoint(lambda lines, factor: log_product(lines, *factor))
+        return along_axes(multiply, values, factors, self.shapes[0])
 
     def _conditions(self) -> list[Condition]:
         return [*(finite(x, "an axis") for x in self.axes), non_negative(self.scale, "scale")]
 
     def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel:
-        return _Separable(tuple(jnp.exp(factor) for factor in self._log_factors(epsilon)))
+        logs = self._log_factors(epsilon)
+        return Separable(tuple(map(jnp.exp, logs)), ByLines.of(logs) if self._widens else None)
+
+    @property
+    def _widens(self) -> bool:
+        return self.scale.dtype == np.float32 and self._sizes[0] >= _LARGE
+
+    @property
+    def _extends(self) -> bool:
+        return True
+
+    def _blur(self, epsilon: Scalar) -> Scalar:
+        """Epsilon in squared cells, along the axis on which that is most."""
+        cells = [jnp.ptp(x) / (len(x) - 1) for x in self.axes if len(x) > 1]
+        return epsilon / (self.scale * functools.reduce(jnp.minimum, cells) ** 2)
+
+    def _squared_distance(self) -> tuple[Points, Points, Scalar]:
+        return self._points(), self._points(), self.scale
+
+    def _at(self, axis: int, points: Points) -> AbstractCost:
+        return PointCloud(self._points(), self._points(), scale=self.scale)._at(axis, points)
 
     def _self_costs(self) -> "tuple[Grid, Grid]":
         return self, self
@@ -92,35 +130,3 @@ class Grid(AbstractCost):
     def _log_slices(self, states: tuple[Array, ...], axis: int, epsilon: Scalar) -> Array:
         points = self._points()
         return -squared_distances(points[states[0]], points) * (self.scale / epsilon)
-
-
-class _Separable(AbstractKernel):
-    factors: tuple[Float[Array, "side side"], ...]
-
-    def absolute_error(self, vectors: Array) -> float:
-        return underflow_floor(len(self.factors) * vectors.shape[1], vectors.dtype)
-
-    def product(self, vectors: Array, transpose: bool) -> Array:
-        *others, last = self.factors
-        if any(len(factor) > 2 * len(last) for factor in others):
-            return _along_axes(dot, vectors, self.factors)
-        # Products from the left need no transposes, but a copy of the factor for each slice.
-        result, trailing = dot(vectors.reshape(-1, len(last)), last), len(last)
-        for factor in reversed(others):
-            result = result.reshape(-1, len(factor), trailing)
-            result = dot(jnp.broadcast_to(factor, (len(result), *factor.shape)), result)
-            trailing *= len(factor)
-        return result.reshape(vectors.shape)
-
-
-def _along_axes(
-    multiply: Callable[[Array, Array], Array],
-    values: Float[Array, "batch cells"],
-    factors: tuple[Array, ...],
-) -> Float[Array, "batch cells"]:
-    """Multiply each axis by its symmetric factor. Every step brings the last axis to the front."""
-    batch = values.shape[0]
-    for factor in reversed(factors):
-        side = factor.shape[0]
-        values = multiply(values.reshape(-1, side), factor).reshape(batch, -1, side).swapaxes(1, 2)
-    return values.reshape(batch, -1)

@@ -1,0 +1,1 @@
+"""The squared distance on a product grid."""

@@ -1,0 +1,114 @@
+"""A road network as the states and moves of a Markov chain. All of it is plain NumPy."""
+
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from ..._core.arrays import is_traced
+from ..._core.inputs import as_array
+from ..._core.labels import Axis, axes_of, unstacked
+
+Names = Sequence[Hashable]
+States = Int[np.ndarray, "count"]
+
+
+def junctions(value: Any, name: str, *, pairs: bool = False) -> list:
+    """Integers or other names, as a list or a list of pairs."""
+    array = None if is_traced(value) else np.array(value, dtype=object)
+    names = (
+        []
+        if array is None
+        else [x.item() if isinstance(x, np.generic) else x for x in array.ravel()]
+    )
+    if array is None or not names or any(isinstance(x, float | list) or x is None for x in names):
+        raise ValueError(
+            f"{name} must hold integers or names that are known under jit, since they decide the "
+            "graph."
+        )
+    if pairs and (array.ndim != 2 or array.shape[1] != 2):
+        raise ValueError(f"{name} has shape {array.shape}. Pass pairs of junctions, (links, 2).")
+    if not pairs and array.ndim != 1:
+        raise ValueError(f"{name} has shape {array.shape}. Pass one junction per commodity.")
+    return list(zip(names[::2], names[1::2], strict=True)) if pairs else names
+
+
+def demand_table(demand: Any, links: Sequence[tuple]) -> tuple[Any, Names, Names]:
+    """The amounts, and the junctions of their rows and columns."""
+    axes, known = axes_of(demand), set(itertools.chain(*links))
+    if isinstance(demand, Mapping):
+        if not demand or not all(isinstance(key, tuple) and len(key) == 2 for key in demand):
+            raise ValueError("A dict as demand needs keys (origin, destination).")
+        keys, demand = Axis(tuple(demand), (None, None), levels=((), ())), list(demand.values())
+        axes = (keys,)
+    table = as_array(demand, "demand")
+    if axes and len(axes) == 1 and axes[0] and len(axes[0].names) == 2:
+        found = unstacked(table, axes[0], ("origin", "destination"), "demand", is_mass=True)
+        table, axes = found.array, found.axes
+    if table.ndim != 2 or not table.size:
+        raise ValueError(f"demand has shape {table.shape}. Pass a table, origins by destinations.")
+    sides = [x.labels for x in axes if x] if axes else [range(n) for n in table.shape]
+    if stray := [x for side in sides for x in side if x not in known]:
+        raise ValueError(
+            f"demand names the junction {stray[0]!r}, which is on no link. Those are called like "
+            f"{links[0][0]!r}. Pass a DataFrame with these names as its index and columns."
+        )
+    if any(len(set(side)) < len(side) for side in sides):
+        raise ValueError("demand names a junction twice. Add those up with groupby().")
+    return table, list(sides[0]), list(sides[1])
+
+
+def _distinct(names: Names) -> list[Any]:
+    found: list[Any] = list(dict.fromkeys(names))
+    return sorted(found) if all(type(x) is int for x in found) else found
+
+
+class Roads(NamedTuple):
+    """The states are the links, the later parts of slow links, the origins, the destinations."""
+
+    moves: Int[np.ndarray, "2 moves"]
+    names: Axis
+    origins: dict[Hashable, int]
+    destinations: dict[Hashable, int]
+
+    @staticmethod
+    def of(
+        links: Sequence[tuple], duration: States, origins: Names, destinations: Names
+    ) -> "Roads":
+        names = [f"link {k} ({tail} to {head})" for k, (tail, head) in enumerate(links)]
+        pairs: list[tuple[int, int]] = []
+        entering: dict[Hashable, list[int]] = {}  # by junction, the states that end there
+        leaving: dict[Hashable, list[int]] = {}
+        for link, ((tail, head), length) in enumerate(zip(links, duration, strict=True)):
+            parts = [link, *range(len(names), len(names) + length - 1)]
+            names += [f"{names[link]}, step {j}" for j in range(2, length + 1)]
+            pairs += itertools.pairwise(parts)
+            leaving.setdefault(tail, []).append(link)
+            entering.setdefault(head, []).append(parts[-1])
+        places: list[dict[Hashable, int]] = [{}, {}]
+        ends = zip(
+            (origins, destinations), (entering, leaving), ("origin", "destination"), strict=True
+        )
+        for place, (given, side, kind) in zip(places, ends, strict=True):
+            for junction in _distinct(given):
+                place[junction] = state = len(names)
+                side.setdefault(junction, []).append(state)
+                pairs.append((state, state))
+                names.append(f"{kind} {junction}")
+        for junction, sources in entering.items():
+            pairs += itertools.product(sources, leaving.get(junction, []))
+        return Roads(np.array(pairs).T, Axis(tuple(names)), *places)
+
+    @property
+    def size(self) -> int:
+        return len(self.names.labels)
+
+    def least_steps(self, origin: Hashable) -> np.ndarray:
+        """For each state, the time steps that it takes to arrive there, or `inf`."""
+        steps, (rows, cols) = np.full(self.size, np.inf), self.moves
+        steps[self.origins[origin]], count = 0, 0
+        while len(new := cols[(steps[rows] < np.inf) & (steps[cols] == np.inf)]):
+            steps[new], count = count, count + 1
+        return steps

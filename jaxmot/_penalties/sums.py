@@ -1,0 +1,127 @@
+"""`Moments` as a block of the sweep: its log-scaling is a combination of the features.
+
+A *row* is a state of the node `given`, or else the whole marginal. Each row has `k` multipliers.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._core.logdomain import finite_or
+from .base import AbstractJointPenalty, Marginal, Scalar
+from .moments import Moments
+from .multipliers import Found, Rows, Terms, bound_for, combined, multipliers
+
+
+class Verdict(NamedTuple):
+    """What a check needs beyond the update."""
+
+    unmet: Scalar  # the mass for which the update itself was not solved
+    gain: Scalar  # a lower bound on `sum z * m` over the allowed marginals
+    size: Scalar  # of its terms
+    is_impossible: Bool[Array, ""]
+
+
+class Sums(AbstractJointPenalty):
+    terms: Terms
+    shape: tuple[int, ...] = eqx.field(static=True)
+    axes: tuple[int, int] = eqx.field(static=True)
+
+    def __init__(self, moments: Moments, shape: tuple[int, ...], totals: Float[Array, "rows"]):
+        """`totals` are the rows' masses where those are fixed, and 0 elsewhere."""
+        self.shape, self.axes = shape, moments._axes
+        states, features = shape[slice(*self.axes)], moments.features
+        features = features.reshape(
+            len(features), *[1] * (len(shape) + 1 - features.ndim), *features.shape[1:]
+        )
+        features = self._rows(jnp.broadcast_to(features, (len(features), *shape))).swapaxes(0, 1)
+        ends = (moments.lower, moments.upper) if moments.target is None else (moments.target,) * 2
+        lower, upper, weight = (
+            moments._by_sum(x, states).reshape(features.shape[1], -1).T
+            for x in (*ends, moments.weight)
+        )
+        lower, upper = (
+            jnp.where(weight == 0, -jnp.inf, lower),
+            jnp.where(weight == 0, jnp.inf, upper),
+        )
+
+        # With a fixed mass, a constant in a feature changes no plan. Unless it is taken out, this
+        # update would mostly change the mass, and the fixed block would undo that.
+        mass = jnp.where(totals > 0, totals, 1)[:, None]
+        centre = jnp.clip(features.mean(2), lower / mass, upper / mass)
+        centre = jnp.clip(centre, features.min(2), features.max(2))
+        centre = lax.stop_gradient(jnp.where(totals[:, None] > 0, centre, 0))
+        features = features - centre[:, :, None]
+
+        # A constant feature is now rounding, which must not be magnified.
+        scale = lax.stop_gradient(jnp.abs(features).max(2))
+        is_flat = scale <= 16 * float(np.finfo(scale.dtype).eps) * jnp.abs(centre)
+        scale = jnp.where(is_flat, jnp.where(centre == 0, 1, jnp.abs(centre)), scale)
+
+        def shifted(bound: Array) -> Array:
+            moved = (finite_or(bound) - centre * mass) / scale
+            noise = 16 * float(np.finfo(scale.dtype).eps) * mass
+            moved -= lax.stop_gradient(
+                jnp.where(is_flat & (centre != 0) & (jnp.abs(moved) < noise), moved, 0)
+            )
+            return jnp.where(jnp.isinf(bound), bound, moved)
+
+        is_soft = (weight > 0) & (weight < jnp.inf)
+        give = jnp.where(is_soft, 0.5 / jnp.where(is_soft, weight, 1) / scale / scale, 0)
+        features = jnp.where(is_flat[:, :, None], features - lax.stop_gradient(features), features)
+        self.terms = Terms(features / scale[:, :, None], shifted(lower), shifted(upper), give)
+
+    def _rows(self, table: Array) -> Array:
+        """The marginal's axes, which come last, as rows and columns."""
+        start, stop = self.axes
+        lead, count = table.shape[: table.ndim - len(self.shape)], math.prod(self.shape[start:stop])
+        table = table.reshape(*lead, math.prod(self.shape[:start]), count, -1)
+        return table.swapaxes(-3, -2).reshape(*lead, count, -1)
+
+    def _table(self, rows: Rows) -> Marginal:
+        before = math.prod(self.shape[: self.axes[0]])
+        return rows.reshape(len(rows), before, -1).swapaxes(0, 1).reshape(self.shape)
+
+    def _solved(self, cavity: Marginal, epsilon: Scalar, start: Marginal) -> Found:
+        terms = self.terms._replace(give=epsilon * self.terms.give)
+        return multipliers(terms, self._rows(cavity), self._rows(start))
+
+    def scaling(self, cavity: Marginal, epsilon: Scalar, start: Marginal) -> Marginal:
+        """The new log-scaling, from a guess at it. The cavity may be `-inf`."""
+        return self._table(
+            combined(self.terms.features, self._solved(cavity, epsilon, start).value)
+        )
+
+    def verdict(self, cavity: Marginal, epsilon: Scalar, z: Marginal, most: Scalar) -> Verdict:
+        """`most` bounds the total mass."""
+        found, terms = self._solved(cavity, epsilon, z), self.terms
+        alive = self._rows(cavity) > -jnp.inf
+
+        def least(values: Array, minus: Array) -> tuple[Scalar, Scalar]:
+            """Bounds `sum minus * m` below, through a combination that the constraints bound."""
+            values = jnp.where(
+                (terms.give == 0) & jnp.isfinite(bound_for(terms, values)), values, 0
+            )
+            parts = values * finite_or(bound_for(terms, values))
+            excess = jnp.where(alive, combined(terms.features, values) - minus, 0).max()
+            size = jnp.abs(parts).sum() + finite_or(most) * jnp.abs(values).sum(1).max()
+            return parts.sum() - jnp.where(excess > 0, most * excess, 0), size
+
+        # Where the search ran away, its direction may prove that these sums alone are impossible.
+        alone, size = least(found.direction, jnp.zeros_like(epsilon))
+        is_impossible = alone > 256 * float(np.finfo(size.dtype).eps) * size
+        return Verdict(found.unmet, *least(found.value, self._rows(z)), is_impossible)
+
+    def value(self, marginal: Marginal) -> Marginal:
+        features, lower, upper, give = self.terms
+        sums = (features * self._rows(marginal)[:, None]).sum(2)
+        nearest = jnp.where(
+            sums >= upper, finite_or(upper), jnp.where(sums < lower, finite_or(lower), sums)
+        )
+        value = jnp.where(give > 0, (sums - nearest) ** 2 / (2 * jnp.where(give > 0, give, 1)), 0)
+        return jnp.broadcast_to(value.sum() / marginal.size, marginal.shape)

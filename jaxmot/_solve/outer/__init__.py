@@ -1,0 +1,1 @@
+"""The loop around the solver for smooth functions of whole marginals."""

@@ -1,0 +1,158 @@
+"""Solves a problem with smooth penalties, and attaches its derivative."""
+
+import dataclasses
+import functools
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..._core.arrays import cast, device_of, frozen, is_traced, joined_on_host
+from ..._core.cg import checked
+from ..._core.compiled import compiled_with
+from ..._core.gmres import gmres
+from ..._core.implicit import implicit, partial_jvp
+from ..._core.logdomain import finite_or
+from ..._core.loop import while_loop
+from ..._core.options import Options, default_tol
+from ..._core.progress import finish
+from ..._core.status import RUNNING
+from ..._messages.field import Flat
+from ..._problem.problem import Problem, current
+from ..driver import State
+from ..job import Request
+from ..solution import Solution
+from ..solvers import AbstractSolver
+from ..warm import potential_on
+from . import descent
+from .reader import TangentReader
+from .tangents import Tangents, has_smooth, tangents
+
+_LINEAR_STEPS = 500
+
+
+def solution_of(problem: Problem, solver: AbstractSolver, request: Request) -> Solution:
+    """The solution of any problem. Nothing is reported."""
+    if not has_smooth(problem):
+        init = request.init
+        init = init._reader.ordinary(init) if isinstance(init, Solution) else init
+        return solver._job(problem, request._replace(init=init)).solve()
+    if request.unrolled_steps is not None:
+        raise ValueError(
+            'Functional and Gromov have implicit derivatives only. Drop derivative="unrolled".'
+        )
+    problem, options, dtype = current(problem), frozen(request.options), request.options.tol.dtype
+    split = tangents(problem, dtype)
+    still = frozen(split)
+    slopes, init, is_warm = _start(still, frozen(request.init), dtype)
+    request = request._replace(init=None, options=None)
+    slopes, state, found = _descend(
+        still, slopes, init, options, np.bool_(is_warm), solver, request
+    )
+    z = found._state
+    if is_traced(split):
+        limits = dataclasses.replace(options, progress=None)
+        tangent = functools.partial(_tangent, solver, request)
+        slopes = implicit(split, slopes, (state, limits), tangent=tangent)
+        z = (
+            solver._job(split.problem(slopes), request._replace(options=limits))
+            .solution(state)
+            ._state
+        )
+    stored, reader = (
+        joined_on_host([z, slopes], device_of(z)),
+        TangentReader(request.memory_limit, found._reader),
+    )
+    return Solution(problem, stored, found.status, found.error, found.steps, reader)
+
+
+@compiled_with(5, 6)
+def _descend(
+    split: Tangents,
+    slopes: Flat,
+    init: Any,
+    options: Options,
+    is_warm: Array,
+    solver: AbstractSolver,
+    request: Request,
+) -> tuple[Flat, State, Solution]:
+    """The slopes, the state of their solve, and its solution with the loop's outcome."""
+    smooth, epsilon = descent.fast(split.smooth), cast(split.rest.epsilon, slopes.dtype)
+    first = solver._job(split.problem(slopes), request._replace(init=init, options=options))
+
+    def attempt(last: descent.Descent) -> descent.Descent:
+        job = solver._job(split.problem(last.trial), request._replace(options=last.options))
+        state = job.run(last.start)
+        return descent.advance(
+            smooth, last, state, split.marginals(job.result(state)), epsilon, options
+        )
+
+    start = descent.begin(
+        smooth, slopes, first.start, options, is_warm, descent.is_valid(split.smooth)
+    )
+    last = while_loop(lambda x: x.status == RUNNING, attempt, start)
+    finish(options.progress, last.rounds >= 0)
+    slopes, state = last.point.slopes, last.point.state
+    stored = solver._job(split.problem(slopes), request._replace(options=options)).stored(state)
+    error = jnp.maximum(last.point.error, state.error)
+    return slopes, state, Solution(None, stored, last.status, error, last.rounds, first.reader)  # pyright: ignore[reportArgumentType]
+
+
+def _start(split: Tangents, init: Any, dtype: np.dtype) -> tuple[Flat, Any, bool]:
+    """The first slopes, the start of the first solve, and whether the slopes are a solution's."""
+    layout, shapes = split.rest._layout, split.smooth.shapes
+    tables = {
+        scope: np.zeros(shape, dtype) for scope, shape in zip(split.scopes, shapes, strict=True)
+    }
+    is_warm = isinstance(init, Solution) and isinstance(init._reader, TangentReader)
+    if is_warm:
+        earlier, slopes, _ = init._reader.parts(init)
+        names = init.problem._layout.names
+        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+        for scope, table in zip(earlier.scopes, earlier.smooth.split(slopes), strict=True):
+            own = next(
+                (x for x in tables if [layout.names[k] for k in x] == [names[k] for k in scope]),
+                None,
+            )
+            if own is not None and tables[own].shape == table.shape:
+                tables[own] = cast(table, dtype)
+    if isinstance(init, Solution):
+        init = init._reader.ordinary(init)
+    elif isinstance(init, Mapping):
+        given = {key: potential_on(layout, key, x, dtype) for key, x in init.items()}
+        for key in [key for key in given if layout.scope(key) in tables]:
+            tables[layout.scope(key)] = -finite_or(given.pop(key))
+        init = OrderedDict(given) or None
+    return joined_on_host([x.reshape(-1) for x in tables.values()]), init, is_warm
+
+
+def _tangent(
+    solver: AbstractSolver,
+    request: Request,
+    split: Tangents,
+    moves: Any,
+    slopes: Flat,
+    extra: tuple[State, Options],
+) -> Flat:
+    """The slopes stay equal to the gradient at the marginals that they lead to."""
+    state, options = extra
+
+    def gradient(split: Tangents, slopes: Flat) -> Flat:
+        solution = solver._job(split.problem(slopes), request._replace(options=options)).solution(
+            state
+        )
+        marginals = split.marginals(solution)
+        return jnp.where(marginals == 0, 0, split.smooth.gradient(marginals))
+
+    def invert(matvec: Any, rhs: Flat) -> Flat:
+        usual = default_tol(rhs.dtype)
+        return checked(gmres(matvec, rhs, rtol=usual, max_steps=_LINEAR_STEPS), 100 * usual)
+
+    answer = jax.linearize(functools.partial(gradient, split), slopes)[1]
+    rhs = partial_jvp(lambda x: gradient(x, slopes), split, moves)
+    return lax.custom_linear_solve(lambda v: v - answer(v), rhs, invert, invert)

@@ -1,0 +1,212 @@
+"""A problem with smooth penalties, as an ordinary problem with their tangents as costs.
+
+The *slopes* are those costs in one vector, scope after scope. At a stationary point they equal the
+penalties' gradients.
+"""
+
+import copy
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.arrays import cast
+from ..._core.compiled import compiled
+from ..._core.functions import lifted
+from ..._costs.base import AbstractCost, Scalar, Shape
+from ..._graph.junction_tree import Scope
+from ..._messages.field import Flat
+from ..._messages.machine import total
+from ..._penalties.functional import AbstractSmooth, Earlier
+from ..._problem.layout import Entry, member
+from ..._problem.problem import Problem
+
+Tables = Float[Array, "scopes *shape"]
+Axes = tuple[int, ...]
+
+
+class Family(eqx.Module):
+    """The same penalties on one or more scopes of one shape."""
+
+    penalties: tuple[AbstractSmooth, ...]
+    places: tuple[int, ...] = eqx.field(static=True)  # among all scopes
+    shape: Shape = eqx.field(static=True)
+    held: tuple[Axes, ...] = eqx.field(static=True)  # summing over each gives a fixed marginal
+
+    def total(self, marginal: Array) -> Scalar:
+        return total([penalty._total(marginal) for penalty in self.penalties])
+
+    @property
+    def may_be_stiff(self) -> bool:
+        return any(penalty._may_be_stiff for penalty in self.penalties)
+
+    @property
+    def is_incremental(self) -> bool:
+        return len(self.penalties) == 1 and self.penalties[0]._is_incremental
+
+    def value_and_gradient(
+        self, marginal: Array, earlier: Earlier | None = None
+    ) -> tuple[Scalar, Array]:
+        if earlier is not None and self.is_incremental:
+            return self.penalties[0]._updated(marginal, earlier)
+        values, gradients = zip(
+            *(x._value_and_gradient(marginal) for x in self.penalties), strict=True
+        )
+        return total(values), total(gradients)
+
+
+class Smooth(eqx.Module):
+    """All smooth penalties of a problem."""
+
+    families: tuple[Family, ...]
+
+    @property
+    def shapes(self) -> list[Shape]:
+        found = {place: x.shape for x in self.families for place in x.places}
+        return [found[place] for place in range(len(found))]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def split(self, vector: Any) -> list[Any]:
+        ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
+        return [vector[a:b].reshape(shape) for (a, b), shape in zip(ends, self.shapes, strict=True)]
+
+    def each(
+        self, fn: Callable[..., tuple[Any, Sequence[Array]]], *vectors: Flat
+    ) -> tuple[Any, list[Flat]]:
+        """`fn(family, *tables)` gives numbers and tables. Returns them stacked, and as vectors."""
+        pieces, numbers, tables = list(map(self.split, vectors)), [], {}
+        for family in self.families:
+            if len(family.places) == 1:
+                found = fn(family, *(x[family.places[0]] for x in pieces))
+                found = jax.tree.map(lambda x: x[None], found)
+            else:
+                stacks = (jnp.stack([x[place] for place in family.places]) for x in pieces)
+                found = jax.vmap(lambda *x, family=family: fn(family, *x))(*stacks)
+            numbers.append(found[0])
+            tables |= {
+                place: [x[k].ravel() for x in found[1]] for k, place in enumerate(family.places)
+            }
+        vectors_found = zip(*(tables[place] for place in range(len(tables))), strict=True)
+        return jax.tree.map(lambda *x: jnp.concatenate(x), *numbers), list(
+            map(jnp.concatenate, vectors_found)
+        )
+
+    def value(self, marginals: Flat) -> Scalar:
+        return self.each(lambda family, m: (family.total(m), []), marginals)[0].sum()
+
+    def gradient(self, marginals: Flat) -> Flat:
+        return self.each(lambda family, m: ((), [jax.grad(family.total)(m)]), marginals)[1][0]
+
+
+class Tangents(eqx.Module):
+    """`rest` lacks the smooth penalties, and the stored costs on their scopes: `folded`."""
+
+    smooth: Smooth
+    rest: Problem
+    folded: tuple[tuple[Any, ...], ...]
+    scopes: tuple[Scope, ...] = eqx.field(static=True)
+
+    def problem(self, slopes: Flat) -> Problem:
+        problem, layout = copy.copy(self.rest), self.rest._layout
+        tables = _tables(self.smooth, self.folded, slopes, cast(problem.epsilon, slopes.dtype))
+        entries = [
+            Entry(tuple(layout.names[node] for node in scope), scope, len(problem._costs) + k, None)
+            for k, scope in enumerate(self.scopes)
+        ]
+        object.__setattr__(problem, "_costs", (*problem._costs, *tables))
+        object.__setattr__(
+            problem, "_layout", dataclasses.replace(layout, costs=(*layout.costs, *entries))
+        )
+        return problem
+
+    def marginals(self, solution: Any) -> Flat:
+        return _joined([solution._reader.marginal(solution, scope) for scope in self.scopes])
+
+
+@compiled
+def _joined(tables: list[Array]) -> Flat:
+    return jnp.concatenate([x.ravel() for x in tables])
+
+
+@compiled
+def _tables(smooth: Smooth, folded: tuple, slopes: Flat, epsilon: Scalar) -> list[Array]:
+    def matrix(cost: Any) -> Array:
+        return cost.matrix(epsilon) if isinstance(cost, AbstractCost) else cost
+
+    return [
+        total([table, *(matrix(cost).reshape(table.shape) for cost in costs)])
+        for table, costs in zip(smooth.split(slopes), folded, strict=True)
+    ]
+
+
+def has_smooth(problem: Problem) -> bool:
+    return any(isinstance(x, AbstractSmooth) for x in problem._penalties)
+
+
+def _kept(entries: Sequence[Entry], stores: Sequence[Any]) -> tuple[tuple[Entry, ...], tuple]:
+    numbers = {store: k for k, store in enumerate(dict.fromkeys(x.store for x in entries))}
+    return tuple(x._replace(store=numbers[x.store]) for x in entries), tuple(
+        stores[k] for k in numbers
+    )
+
+
+def tangents(problem: Problem, dtype: np.dtype) -> Tangents:
+    layout, by_scope, others = problem._layout, {}, []
+    for entry in layout.penalties:
+        store = problem._penalties[entry.store]
+        (
+            by_scope.setdefault(entry.scope, []) if isinstance(store, AbstractSmooth) else others
+        ).append(entry)
+    fixed = [x.scope for x in others if problem._penalties[x.store].is_fixed]
+
+    def held(scope: Scope) -> tuple[Axes, ...]:
+        nodes = [node for node in scope for _ in layout.shapes[node]]
+        found = {tuple(k for k, node in enumerate(nodes) if node not in own) for own in fixed}
+        return tuple(sorted(x for x in found if not any({*y} < {*x} for y in found)))
+
+    places: dict[Hashable, list[int]] = {}
+    members = [tuple(problem._penalties[x.store] for x in entries) for entries in by_scope.values()]
+    for place, (scope, penalties) in enumerate(zip(by_scope, members, strict=True)):
+        leaves, structure = jax.tree.flatten(penalties)
+        places.setdefault(
+            (structure, *map(id, leaves), layout.shape(scope), held(scope)), []
+        ).append(place)
+    families = [
+        Family(cast(lifted(members[x[0]]), dtype), tuple(x), *key[-2:])  # pyright: ignore[reportIndexIssue]
+        for key, x in places.items()
+    ]
+
+    # Two costs on one pair would keep the solver from its fast kernel.
+    def is_folded(entry: Entry) -> bool:
+        store = problem._costs[entry.store]
+        return (
+            entry.scope in by_scope and len(entry.scope) > 1 and getattr(store, "_is_plain", True)
+        )
+
+    folded = tuple(
+        tuple(
+            cast(lifted(member(problem._costs[x.store], x.row)), dtype)
+            for x in layout.costs
+            if x.scope == scope and is_folded(x)
+        )
+        for scope in by_scope
+    )
+    rest = copy.copy(problem)
+    costs, cost_stores = _kept([x for x in layout.costs if not is_folded(x)], problem._costs)
+    penalties, penalty_stores = _kept(others, problem._penalties)
+    object.__setattr__(rest, "_costs", cost_stores)
+    object.__setattr__(rest, "_penalties", penalty_stores)
+    object.__setattr__(
+        rest, "_layout", dataclasses.replace(layout, costs=costs, penalties=penalties)
+    )
+    return Tangents(Smooth(tuple(families)), rest, folded, tuple(by_scope))

@@ -1,0 +1,62 @@
+"""A table of trips over a road network, against a linear programme on the time-expanded network."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmot as jm
+from tests.roads import cheapest
+
+TOWNS = ["Ash", "Birch", "Cedar", "Dale"]
+LINKS = np.array([[0, 1], [1, 0], [1, 2], [2, 1], [0, 2], [2, 3], [3, 0]])
+DURATION, COST = np.array([1, 1, 1, 1, 3, 1, 2]), np.array([1.0, 1, 1, 1, 3.5, 1, 2])
+CAPACITY = np.array([400, 900, 300, 900, 900, 900, 0.02])
+DEMAND = np.array([[5.0, 300, 900, 100], [50, 0, 200, 0], [0, 100, 0, 40], [0.05, 0, 0, 0]])
+NAMED = pd.DataFrame(np.array(TOWNS)[LINKS], columns=["from", "to"])
+SETTINGS = {"horizon": 6, "duration": DURATION, "cost": COST, "waiting_cost": 0.5}
+
+
+def flow(links=NAMED, demand=None, capacity=CAPACITY, **options):
+    demand = pd.DataFrame(DEMAND, TOWNS, TOWNS) if demand is None else demand
+    return jm.network_flow(
+        links, demand=demand, capacity=capacity, epsilon=0.01, **SETTINGS | options
+    )
+
+
+def test_the_cost_is_the_programmes_and_every_link_keeps_its_capacity():
+    result = flow()
+    assert result.converged and (np.asarray(result.flow) <= 1.001 * CAPACITY).all()
+    assert_allclose(result.transport_cost, cheapest(LINKS, DEMAND, CAPACITY, **SETTINGS), rtol=1e-3)
+    assert_allclose(result.arrived[-1], DEMAND.sum(1), rtol=1e-3)
+    assert_allclose(result.table()["Dale", "Ash"].sum(), 0.05, rtol=1e-3)
+
+
+def test_a_table_in_any_form_and_order_gives_the_same_flows():
+    table, expected = pd.DataFrame(DEMAND, TOWNS, TOWNS), flow().flow
+    for links, demand in [
+        (LINKS, DEMAND),
+        (NAMED, table.iloc[::-1]),
+        (NAMED, table.stack().to_dict()),
+    ]:
+        assert_allclose(flow(links, demand).flow, expected, atol=0.1)
+
+
+def test_under_jit_a_trip_has_its_marginal_cost():
+    value = jax.jit(jax.value_and_grad(lambda x: flow(LINKS, x * DEMAND, tol=1e-9).objective))
+    (ahead, _), (behind, _), (_, slope) = (value(x) for x in (0.9301, 0.9299, 0.93))
+    assert_allclose(slope, (ahead - behind) / 0.0002, rtol=1e-4)
+
+
+def test_an_impossible_demand_names_the_link_or_the_horizon():
+    with pytest.warns(
+        RuntimeWarning, match=r"INFEASIBLE(.|\n)*link 5 \(Cedar to Dale\)(.|\n)*horizon"
+    ):
+        flow(capacity=np.where(np.arange(7) == 5, 5, CAPACITY))
+    with pytest.raises(ValueError, match=r"from 'Ash' to 'Dale'\. It takes 3: raise horizon"):
+        flow(horizon=2)
+    with pytest.raises(ValueError, match="junction 0, which is on no link"):
+        flow(demand=DEMAND)
+    with pytest.raises(ValueError, match="either demand"):
+        flow(amounts=1.0)
