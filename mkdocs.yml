@@ -5,25 +5,32 @@ theme:
   font: false
 nav:
   - A first solve: index.md
-  - concepts.md
-  - inputs.md
-  - costs.md
-  - extending.md
-  - solvers.md
-  - compilation.md
-  - derivatives.md
-  - failure.md
-  - Models:
+  - Guides:
+      - losses.md
       - barycenters.md
+      - tables.md
+      - trajectories.md
       - populations.md
+      - roads.md
+      - alignment.md
+      - whole-marginals.md
+      - extending.md
+      - gallery.md
+  - Reference:
+      - concepts.md
+      - inputs.md
+      - costs.md
+      - solvers.md
+      - compilation.md
+      - derivatives.md
+      - failure.md
       - variable-mass.md
       - norm-product.md
-  - scale-out.md
-  - gallery.md
-  - migrating.md
-  - papers.md
-  - performance.md
-  - api.md
+      - scale-out.md
+      - migrating.md
+      - papers.md
+      - performance.md
+      - api.md
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

@@ -141,7 +141,7 @@ def roads() -> Iterator[Row]:
     *beside, optimum = highs(**programme(links, demand, capacity, **settings))
 
     def ours(demand):
-        result = jm.network_flow(links, demand=demand, capacity=capacity, epsilon=0.15, **settings)
+        result = jm.network_flow(links, demand=demand, capacity=capacity, epsilon=0.135, **settings)
         return result.converged, result.steps, result.transport_cost, result.flow
 
     timing = measure(partial(jax.jit(ours), jax.device_put(demand)))
@@ -153,5 +153,5 @@ def roads() -> Iterator[Row]:
         *beside,
         3,
         holds=bool(converged) and gap < 0.001 and load < 1.001,
-        note=f"epsilon 0.15; {steps} steps; {gap:.3%} from the optimum",
+        note=f"epsilon 0.135; {steps} steps; {gap:.3%} from the optimum",
     )

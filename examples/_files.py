@@ -102,7 +102,11 @@ def read_cells(path, time="time", decimal="."):
     table = table.replace("", None).dropna(how="all").dropna(how="all", axis=1)
     table = table.loc[:, ~table.columns.str.startswith("unnamed:")].rename(columns={time: "time"})
     for name in table.columns.drop("type", errors="ignore"):
-        column = table[name].str.replace("\N{MINUS SIGN}", "-").str.replace(decimal, ".")
+        column = table[name].str.replace("\N{MINUS SIGN}", "-")
+        # Beside decimal commas, a point would be a mark of thousands or a mistake.
+        column = (
+            column if decimal == "." else column.str.replace(".", "?").str.replace(decimal, ".")
+        )
         numbers = pd.to_numeric(column, errors="coerce").astype(float)
         if name not in ("time", "growth") and not column.str.fullmatch(r"[-+.,\d]+").any():
             table = table.drop(columns=name)  # names and notes
@@ -121,6 +125,9 @@ def read_cells(path, time="time", decimal="."):
         or set(table) <= {"time", "growth", "type"}
     ):
         raise ValueError("it needs cells at two times or more, with at least one feature.")
+    numbers = table.drop(columns="type", errors="ignore")
+    if len(table) > 2 and np.allclose(numbers.iloc[-1], numbers.iloc[:-1].sum(), rtol=1e-3):
+        raise ValueError("its last row holds the totals of the others. Remove that row.")
     return table
 
 

@@ -59,10 +59,9 @@ def main(argv=None):
         parser.error(f"cannot read {args.cells}: {error}")
 
     times, groups = zip(*table.groupby("time"), strict=True)
-    snapshots = [
-        group.drop(columns=["time", "growth", "type"], errors="ignore").to_numpy()
-        for group in groups
-    ]
+    features = table.columns.drop(["time", "growth", "type"], errors="ignore")
+    print(f"{len(features)} features, from {features[0]!r} to {features[-1]!r}")
+    snapshots = [group[features].to_numpy() for group in groups]
     growth = [group["growth"].to_numpy() for group in groups] if "growth" in table else None
     epsilon = args.blur * 2 * np.mean([x.var(0).sum() for x in snapshots]) / np.diff(times).mean()
     result = jm.trajectories(snapshots, epsilon=float(epsilon), times=times, growth=growth)

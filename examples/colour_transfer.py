@@ -14,13 +14,18 @@ def main(argv=None):
     parser.add_argument("--small", action="store_true", help="few pixels and colours")
     parser.add_argument("--output", default="colour_transfer.png")
     args = parser.parse_args(argv)
-    stride, colours = (20, 8) if args.small else (2, 256)
-    source, target = (x[::stride, ::stride] for x in (skimage.data.coffee(), skimage.data.rocket()))
+    stride, colours = (20, 8) if args.small else (1, 256)
+    source, target = (
+        x[::stride, ::stride] for x in (skimage.data.chelsea(), skimage.data.rocket())
+    )
 
     panels = {"source": source, "target": target}
-    for reach in (0.2, 0.35, 0.5, np.inf):
-        result = jm.colour_transfer(source, target, epsilon=5e-3, cutoff=reach**2, colours=colours)
-        title = f"reach {reach}: {result.solution.marginal():.0%} of the mass moves"
+    for reach in (0.15, 0.25, 0.35, np.inf):
+        result = jm.colour_transfer(
+            source, target, epsilon=5e-3, cutoff=reach**2, colours=colours, smoothing=0.12
+        )
+        title = f"moves up to {reach}" if reach < np.inf else "any move"
+        title += f": {result.solution.marginal():.0%} changes"
         print(f"{title}, converged {result.converged}")
         panels[title] = np.clip(result.image, 0, 1)
 

@@ -1,12 +1,13 @@
 """Follow 10,000 migrating agents across a 20 x 20 grid from the counts of 16 sensors.
 
 The model is that of Haasler, Singh, Zhang, Karlsson and Chen, section V-B, with its weights. The
-unit of length, the wind and the sensors' range are this example's own. The filter runs twice: with
-the true model, and with one that does not know of the wind.
+unit of length, the wind and the sensors' range are this example's own. The filter knows how agents
+move, and only that they start somewhere in the south. The counts tell it where.
 """
 
 import argparse
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxmot as jm
@@ -57,7 +58,7 @@ def main(argv=None):
 
     rng, cells, sensors = np.random.default_rng(0), lattice(side), lattice(4)
     initial = normalised(
-        sum(np.exp(-((cells - at) ** 2).sum(1) / 0.01) for at in ([0.1, 0.1], [0.5, 0.1]))
+        sum(np.exp(-((cells - at) ** 2).sum(1) / 0.01) for at in ([0.12, 0.1], [0.62, 0.1]))
     )
     emission = normalised(np.exp(-15 * np.linalg.norm(cells[:, None] - sensors[None], axis=-1)))
     true_model = movement(cells, WIND)
@@ -66,35 +67,41 @@ def main(argv=None):
         paths.append(draw(true_model[paths[-1]], rng))
     counts = np.array([np.bincount(draw(emission[x], rng), minlength=16) for x in paths])
     density = np.array([np.bincount(x, minlength=len(cells)) for x in paths])
-    flows = np.zeros((times - 1, len(cells), len(cells)))
-    np.add.at(flows, (np.arange(times - 1)[:, None], paths[:-1], paths[1:]), 1)
+    prior = normalised(np.exp(-((cells[:, 1] - 0.1) ** 2) / 0.02))
+    forecast = [AGENTS * prior]
+    while len(forecast) < times:
+        forecast.append(forecast[-1] @ true_model)
+    result = jm.aggregate_filter(prior, true_model, emission, counts)
 
-    for name, transition in (("true", true_model), ("windless", movement(cells, 0 * WIND))):
-        result = jm.aggregate_filter(initial, transition, emission, counts)
-        forecast = [AGENTS * initial]
-        while len(forecast) < times:
-            forecast.append(forecast[-1] @ transition)
-        forecast = np.array(forecast)
-        print(
-            f"The {name} model misplaces {misplaced(result.density, density):.1%} of the agents "
-            f"and {misplaced(result.flow(), flows):.1%} of their moves. Without the counts: "
-            f"{misplaced(forecast, density):.1%} and "
-            f"{misplaced(forecast[:-1, :, None] * transition, flows):.1%}."
+    rows = {"the agents, and the\nsensors' counts": density}
+    for name, estimate in (
+        ("with the counts", result.density),
+        ("without them", np.array(forecast)),
+    ):
+        rows[title := f"{name}:\n{misplaced(estimate, density):.0%} misplaced"] = np.asarray(
+            estimate
         )
-
-    nearest = np.linalg.norm(cells[:, None] - sensors[None], axis=-1).argmin(1)
-    rows = {
-        "true": density,
-        "sensor counts": counts[:, nearest],
-        "filter, windless": result.density,
-        "forecast, windless": forecast,
-    }
-    figure = jm.plot.frames(
-        np.stack(list(rows.values()), 1).reshape(times, -1, side, side),
-        times=[0, 2] if args.small else [1, 3, 5, 8, 11, 14],
-        labels=list(rows),
-    )
-    figure.savefig(args.output, dpi=80)
+        print(title.replace("\n", " "))
+    shown = [0, 2] if args.small else [0, 2, 4, 6, 9]
+    figure, panels = plt.subplots(3, len(shown), figsize=(10, 6), layout="constrained")
+    for column, t in zip(panels.T, shown, strict=True):
+        for panel, values in zip(column, rows.values(), strict=True):
+            image = values[t].reshape(side, side).T
+            panel.imshow(
+                image,
+                origin="lower",
+                extent=(0, 1, 0, 1),
+                cmap="Blues",
+                vmin=0,
+                vmax=density[t].max(),
+            )
+            panel.set(xticks=[], yticks=[])
+        column[0].scatter(*sensors.T, s=6 + counts[t] / 8, fc="none", ec="C3")
+        column[0].set_title(f"time {t}")
+    for panel, name in zip(panels[:, 0], rows, strict=True):
+        panel.set_ylabel(name)
+    figure.savefig(args.output, dpi=90)
+    plt.close(figure)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
 """Match keypoints between a person, a centaur and a horse, which are alike only in part.
 
 Variable masses link the parts that two shapes share and leave the rest out. Fixed masses must find
-a partner for every keypoint.
+a partner for every keypoint. So only the first sorts the centaurs between people and horses, as
+in figure 2 of Koehl et al. (2021).
 """
 
 import argparse
+import itertools
 
 import numpy as np
 from matplotlib.collections import LineCollection
@@ -86,6 +88,24 @@ def draw(axes, first, second, plan, title):
     axes.set_axis_off()
 
 
+def compare(first, second):
+    cost, count = jm.PointCloud(first[2], second[2], metric="euclidean"), len(first[2])
+    # A keypoint is left out when its best match is dearer than is typical by about 4 tau / n.
+    variable = jm.variable_mass_divergence(cost, 1.0, 1.0, tau=count / 25)
+    return variable, jm.variable_mass(cost, 1 / count, 1 / count, balanced=True)
+
+
+def sort(axes, distances, names):
+    """Draw the shapes where their distances put them, by multidimensional scaling."""
+    centring = np.eye(len(names)) - 1 / len(names)
+    sizes, directions = np.linalg.eigh(-centring @ (distances + distances.T) ** 2 @ centring / 2)
+    places = (directions * np.sqrt(np.abs(sizes)))[:, :-3:-1]
+    for name in SHAPES:
+        axes.scatter(*places[names == name].T, label=name, s=60, alpha=0.7)
+    axes.set(xticks=[], yticks=[], title="sorted by that measure")
+    axes.set_aspect("equal", "datalim")
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="few keypoints, for a quick check")
@@ -95,13 +115,11 @@ def main(argv=None):
 
     rng = np.random.default_rng(0)
     shapes = {name: keypoints(silhouette(limbs, rng), count) for name, limbs in SHAPES.items()}
-    figure = Figure(figsize=(13, 5.2), layout="constrained")
+    figure = Figure(figsize=(14, 5.2), layout="constrained")
+    *columns, last = figure.subplots(2, 4, width_ratios=(3, 3.6, 3, 2.2)).T
     pairs = ("person", "centaur"), ("centaur", "horse"), ("person", "horse")
-    for (first, second), column in zip(pairs, figure.subplots(2, 3).T, strict=True):
-        cost = jm.PointCloud(shapes[first][2], shapes[second][2], metric="euclidean")
-        # A keypoint is left out when its best match is dearer than is typical by about 4 tau / n.
-        variable = jm.variable_mass_divergence(cost, 1.0, 1.0, tau=count / 25)
-        balanced = jm.variable_mass(cost, 1 / count, 1 / count, balanced=True)
+    for (first, second), column in zip(pairs, columns, strict=True):
+        variable, balanced = compare(shapes[first], shapes[second])
         titles = (
             f"variable masses: divergence {variable.energy:.2f}",
             f"fixed masses: cost {balanced.energy:.2f}",
@@ -109,6 +127,16 @@ def main(argv=None):
         print(f"{first} and {second}:", "; ".join(titles))
         for axes, result, title in zip(column, (variable.terms[0], balanced), titles, strict=True):
             draw(axes, shapes[first], shapes[second], np.asarray(result.plan), title)
+    names = np.repeat(list(SHAPES), 1 if args.small else 4)
+    many, distances = (
+        [keypoints(silhouette(SHAPES[x], rng), count) for x in names],
+        np.zeros((2, len(names), len(names))),
+    )
+    for i, j in itertools.combinations(range(len(names)), 2):
+        distances[:, i, j] = [result.energy for result in compare(many[i], many[j])]
+    for axes, table in zip(last, distances, strict=True):
+        sort(axes, table, names)
+    last[0].legend()
     figure.savefig(args.output, dpi=90)
 
 

@@ -35,14 +35,18 @@ def main(argv=None):
 
     places, links, capacity, bridges = town(width, height)
     origins = np.arange(4)
-    destinations = (width - 1) * height + np.array([2, 0, 3, 1])
+    destinations = (width - 1) * height + np.arange(4)
+    # The streets along the town's edges and through its centre are a little faster.
+    x, y = places[links].transpose(2, 0, 1)
+    is_main = np.isin(x, (0, width - 1)).all(1) | np.isin(y, (1, height - 1)).all(1)
     result = jm.network_flow(
         links,
         origins,
         destinations,
         amount,
         horizon=horizon,
-        epsilon=0.2,
+        epsilon=0.1,
+        cost=np.where(is_main, 1.0, 1.6),
         capacity=capacity,
         waiting_cost=0.5,
     )
@@ -55,11 +59,13 @@ def main(argv=None):
     roads, colours = panels["m"], ["C0", "C1", "C2", "C3"]
     roads.axvspan(width / 2 - 0.8, width / 2 - 0.2, color="lightblue", lw=0)
     roads.add_collection(LineCollection(places[links], color="0.8", lw=1))
+    widths = 9 * flow.sum((0, 1)) / flow.sum((0, 1)).max()
+    roads.add_collection(LineCollection(places[links], color="0.25", lw=widths, capstyle="round"))
     for k, colour in enumerate(colours):
-        shift, widths = 0.09 * (k - 1.5), 5 * flow[:, k].sum(0) / amount
-        roads.add_collection(LineCollection(places[links] + shift, color=colour, lw=widths))
         for junction, marker in ((origins[k], "o"), (destinations[k], "*")):
-            roads.plot(*places[junction], marker, color=colour, ms=14, mec="black")
+            roads.plot(*places[junction], marker, color=colour, ms=18, mec="black")
+    for name, bridge in zip(("narrow", "wide"), bridges, strict=True):
+        roads.annotate(name, places[links[bridge]].mean(0) - [0, 0.45], ha="center")
     roads.set(title="all traffic, from the discs to the stars", aspect="equal")
     roads.set_axis_off()
     for key, name, bridge in zip("nw", ("narrow", "wide"), bridges, strict=True):

@@ -5,6 +5,7 @@ import argparse
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 import jaxmot as jm
 
@@ -28,7 +29,8 @@ def main(argv=None):
     parser.add_argument("--output", default="shape_barycenters.png")
     args = parser.parse_args(argv)
     side, count, epsilon = (8, 2, 0.02) if args.small else (64, 4, 2e-3)
-    measures, axis = shapes(side), np.linspace(0, 1, side)
+    # Debiasing undoes a blur, and rings at edges that are much sharper than that blur.
+    measures, axis = gaussian_filter(shapes(side), (0, 1, 1)), np.linspace(0, 1, side)
     shares = [(1 - t, t) for t in np.linspace(0, 1, count)]
     weights = np.array([np.outer(down, across).ravel() for down in shares for across in shares])
 
@@ -36,7 +38,8 @@ def main(argv=None):
     for panel, formulation in zip(axes, ("pairwise", "debiased"), strict=True):
 
         def run(weights, formulation=formulation):
-            options = {"epsilon": epsilon, "formulation": formulation, "tol": 1e-3}
+            options = {"epsilon": epsilon, "formulation": formulation, "tol": 1e-2}
+            options["solver"] = jm.Sinkhorn(acceleration=None)
             result = jm.barycenter(measures, jm.Grid([axis, axis]), weights, **options)
             return result.barycenter, result.converged
 

@@ -1,6 +1,7 @@
 """When no mass may move far, a barycenter takes the shape of the measure with the smaller weight.
 
-This is the reversal of Cang, Nie and Zhao (2022), Theorem 4.4.
+This is the reversal of Cang, Nie and Zhao (2022), Theorem 4.4. With unequal masses, as in their
+figure 5, it also chooses which portion of the larger measure takes part.
 """
 
 import argparse
@@ -25,24 +26,32 @@ def main(argv=None):
     measures /= ramp.sum()
     shares = np.array([0.01, 0.5, 0.99])
 
-    def run(cutoff, share):
+    @jax.jit
+    def run(measures, cutoff, share):
         penalties = [jm.Shortfall(measure, 0.5) for measure in measures]
         cost, weights = jm.PointCloud(x, x, cutoff=cutoff), [1 - share, share]
         result = jm.barycenter(penalties, cost, weights, epsilon=3e-4, formulation="pairwise")
-        return result.barycenter, result.converged
+        return result.barycenter, [result.solution.marginal(k) for k in range(2)], result.converged
 
-    run = jax.jit(run)
+    unequal = np.stack([measures[0], 1.6 * (np.abs(x - 0.8) < 0.15) / (3 * tenth)])
+    rows = {
+        "any move": (measures, np.inf),
+        "moves up to 0.3": (measures, 0.3),
+        "unequal masses:\nthe shaded part is used": (unequal, np.inf),
+    }
     figure, axes = plt.subplots(
-        2, 3, figsize=(11, 4.6), sharex=True, sharey=True, layout="constrained"
+        3, 3, figsize=(11, 6.4), sharex=True, sharey=True, layout="constrained"
     )
-    for row, reach in zip(axes, (np.inf, 0.3), strict=True):
-        for panel, share in zip(row, shares, strict=True):
-            found, converged = run((reach + 1e-6) ** 2, share)
+    for row, (name, (masses, reach)) in zip(axes, rows.items(), strict=True):
+        for panel, top, share in zip(row, axes[0], shares, strict=True):
+            found, used, converged = run(masses, (reach + 1e-6) ** 2, share)
             print(f"reach {reach}, weight {share}: converged {converged}")
-            panel.plot(x, measures.T, drawstyle="steps-mid")
+            for mass, part, colour in zip(masses, used, ("C0", "C1"), strict=True):
+                panel.plot(x, mass, drawstyle="steps-mid", color=colour)
+                panel.fill_between(x, part, step="mid", color=colour, alpha=0.25)
             panel.fill_between(x, found, step="mid", color="0.3", alpha=0.7)
-            panel.set(title=f"weights ({1 - share:.2f}, {share:.2f})", yticks=[])
-        row[0].set_ylabel("any move" if reach == np.inf else f"moves up to {reach}")
+            top.set(title=f"weights ({1 - share:.2f}, {share:.2f})", yticks=[])
+        row[0].set_ylabel(name)
     figure.savefig(args.output, dpi=90)
     plt.close(figure)
 

@@ -28,19 +28,23 @@ def main(argv=None):
     plans, (left_a, left_b) = results.marginal(0, 1), results.blocked
     print("converged:", results.converged, "gamma:", results.gamma)
 
-    figure, axes = plt.subplots(
-        2, 4, figsize=(11, 5), sharex=True, sharey="row", layout="constrained"
-    )
-    for k, (top, bottom) in enumerate(axes.T):
-        for mass, left, colour, name in ((a, left_a, "C0", "a"), (b, left_b, "C1", "b")):
-            top.plot(x, mass, color=colour, label=name)
-            top.fill_between(x, mass - left[k], color=colour, alpha=0.4, label=f"moved of {name}")
-        top.set(title=f"reach {reaches[k]}: {plans[k].sum():.2f} moves", yticks=[])
-        bottom.imshow(plans[k].T, origin="lower", extent=(0, 1, 0, 1), cmap="Greys", aspect="auto")
-        bottom.fill_between(x, x + reaches[k], 1.7, color="C3", alpha=0.15)
-        bottom.set(xlabel="from", ylim=(0, 1))
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-    axes[1, 0].set_ylabel("to (red is forbidden)")
+    figure, axes = plt.subplots(1, 4, figsize=(11, 3.4), layout="constrained")
+    for k, (panel, plan) in enumerate(zip(axes, np.asarray(plans), strict=True)):
+        # The supply stands above, the demand hangs below, and each line carries 2% of the supply.
+        for mass, left, way, colour in ((a, left_a[k], 1, "C0"), (b, left_b[k], -1, "C1")):
+            panel.plot(x, way * (0.5 + mass / a.max()), color=colour)
+            panel.fill_between(
+                x, way * 0.5, way * (0.5 + (mass - left) / a.max()), color=colour, alpha=0.6
+            )
+        levels = np.arange(0.01, plan.sum(), 0.02)
+        ends = [np.interp(levels, plan.sum(axis).cumsum(), x) for axis in (1, 0)]
+        panel.plot(ends, [0.5, -0.5], color="0.2", lw=0.7)
+        panel.set(
+            title=f"moves up to {reaches[k]}:\n{plan.sum():.0%} of the supply goes",
+            xticks=[0, 0.5, 1],
+            yticks=[],
+        )
+    axes[0].set_yticks([1, -1], ["supply", "demand"], rotation=90, va="center")
     figure.savefig(args.output, dpi=90)
     plt.close(figure)
 

@@ -11,20 +11,21 @@ from ._costs.nfft.cost import NFFT
 from ._costs.point_cloud import PointCloud
 from ._costs.sparse import Sparse
 from ._models.aggregate_filter import aggregate_filter
-from ._models.barycenter import barycenter, tree_barycenter
-from ._models.colour import colour_transfer
-from ._models.divergence import divergence
+from ._models.barycenter import Barycenter, barycenter, tree_barycenter
+from ._models.colour import ColourTransfer, colour_transfer
+from ._models.divergence import Divergence, divergence
 from ._models.dynamics import step_cost
 from ._models.euler_flow import euler_flow
-from ._models.free_support import free_support_barycenter
+from ._models.free_support import FreeSupport, free_support_barycenter
 from ._models.graphs import chain, cycle, star, transport
 from ._models.gromov import gromov_wasserstein
 from ._models.mean_field_game import mean_field_game
-from ._models.network.flow import network_flow
-from ._models.registration.register import register
+from ._models.network.flow import NetworkFlow, network_flow
+from ._models.population import Paths, Population
+from ._models.registration.register import Registration, register
 from ._models.rounding import round_couplings
-from ._models.supervised import supervised
-from ._models.trajectories import trajectories
+from ._models.supervised import Supervised, supervised
+from ._models.trajectories import Trajectories, trajectories
 from ._norm_product.solver import NormProduct
 from ._penalties.base import AbstractPenalty
 from ._penalties.closed_form import KL, L1, Box, Fixed, Shortfall
@@ -36,8 +37,8 @@ from ._problem.problem import Problem
 from ._solve.solution import Solution
 from ._solve.solve import solve
 from ._solve.solvers import Newton, Sinkhorn
-from ._variable_mass.divergence import variable_mass_divergence
-from ._variable_mass.solve import variable_mass
+from ._variable_mass.divergence import VariableMassDivergence, variable_mass_divergence
+from ._variable_mass.solve import VariableMassResult, variable_mass
 
 __all__ = [
     "KL",
@@ -46,27 +47,39 @@ __all__ = [
     "AbstractCost",
     "AbstractKernel",
     "AbstractPenalty",
+    "Barycenter",
     "Box",
+    "ColourTransfer",
     "Congestion",
     "Convex",
+    "Divergence",
     "FastGauss",
     "Fixed",
+    "FreeSupport",
     "Functional",
     "Grid",
     "Gromov",
     "LowRank",
     "Moments",
+    "NetworkFlow",
     "Newton",
     "NormProduct",
+    "Paths",
     "PointCloud",
+    "Population",
     "Power",
     "Problem",
     "Quadratic",
+    "Registration",
     "Shortfall",
     "Sinkhorn",
     "Solution",
     "Sparse",
     "Status",
+    "Supervised",
+    "Trajectories",
+    "VariableMassDivergence",
+    "VariableMassResult",
     "aggregate_filter",
     "barycenter",
     "chain",

@@ -1,4 +1,4 @@
-"""What users stored in format 1 opens whole. The files in `stored` must never be written again."""
+"""What users stored in any format opens whole. The files in `stored` are never written again."""
 
 import dataclasses
 import pathlib
@@ -11,10 +11,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmot as jm
-from jaxmot._models import colour, divergence, free_support
-from jaxmot._models.network import flow as network_flow
-from jaxmot._models.registration import register as registration
-from jaxmot._variable_mass.divergence import VariableMassDivergence
 from tests.oracle import Tensor
 from tests.problems import PENALTIES, SWAP
 
@@ -95,25 +91,63 @@ RESULTS = {
     ),
 }
 
+SINGLE = {"epsilon": np.float32(1e-5), "precision": "extended"}
+POINTS = np.array([0.1, 0.9], np.float32)
+# Format 2 adds extended precision, penalties on whole marginals, and trajectories.
+FORMATS = {
+    1: RESULTS,
+    2: {
+        "extended": (
+            lambda: jm.transport(
+                A.astype("f"), B.astype("f"), jm.PointCloud(POINTS, POINTS**2), **SINGLE
+            ),
+            lambda result: (result.marginal(0, 1), result.objective),
+        ),
+        "extended_barycenter": (
+            lambda: jm.barycenter(
+                np.array([A, B], "f"), jm.Grid([POINTS]), formulation="pairwise", **SINGLE
+            ),
+            lambda result: (result.coupling(1), result.objective),
+        ),
+        "whole": (
+            lambda: jm.gromov_wasserstein(
+                A,
+                [jm.Moments([[1.0, 3.0]], upper=1.8), jm.Functional(lambda m: m @ m)],
+                SWAP,
+                2 * SWAP,
+                epsilon=2.0,
+                cost=SWAP,
+                weight=0.3,
+            ),
+            lambda result: (result.marginal(0, 1), result.objective),
+        ),
+        "trajectories": (
+            lambda: jm.trajectories([A, B[:1], B], epsilon=0.5, growth=[B + 1, 0.5]),
+            lambda result: (result.coupling(0), result.apply(B, 0, 2), result.masses),
+        ),
+    },
+}
 
-@pytest.mark.parametrize("name", RESULTS)
-def test_results_of_format_1_read_as_they_did(name):
-    solve, read = RESULTS[name]
+
+@pytest.mark.parametrize(("version", "name"), [(k, name) for k in FORMATS for name in FORMATS[k]])
+def test_results_read_as_they_did(version, name):
+    solve, read = FORMATS[version][name]
     blank = jax.eval_shape(lambda: (result := solve(), read(result)))
-    stored, expected = eqx.tree_deserialise_leaves(STORED / f"format_1_{name}.eqx", blank)
-    assert stored.converged and eqx.tree_equal(read(stored), expected, rtol=1e-9)
+    stored, expected = eqx.tree_deserialise_leaves(STORED / f"format_{version}_{name}.eqx", blank)
+    assert stored.converged
+    assert eqx.tree_equal(read(stored), expected, rtol=2e-5 if "extended" in name else 1e-9)
 
 
 @pytest.mark.parametrize(
     ("result", "order"),
     [
-        (colour.ColourTransfer, "image solution"),
-        (divergence.Divergence, "solutions"),
-        (network_flow.NetworkFlow, "solution"),
-        (free_support.FreeSupport, "points objective status error steps"),
-        (VariableMassDivergence, "energy free_energy terms status error steps"),
+        (jm.ColourTransfer, "image solution"),
+        (jm.Divergence, "solutions"),
+        (jm.NetworkFlow, "solution"),
+        (jm.FreeSupport, "points objective status error steps"),
+        (jm.VariableMassDivergence, "energy free_energy terms status error steps"),
         (
-            registration.Registration,
+            jm.Registration,
             "rotation translation scale points loss losses transport status error steps",
         ),
     ],

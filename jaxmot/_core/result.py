@@ -1,16 +1,48 @@
 """What the results of all models have in common."""
 
+import textwrap
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
+from .arrays import on_host
 from .status import Status, has_status
 
 
 class AbstractOutcome(eqx.Module):
-    """What any model returns: it has a `status`, an `error` and `steps`."""
+    """What any model returns: it has an `objective`, a `status`, an `error` and `steps`."""
 
     @property
     def converged(self: Any) -> Bool[Array, ""]:
-        return has_status(self.status, Status.CONVERGED)
+        """Whether the results are finite and `error` is within the tolerance."""
+        return has_status(jnp.asarray(self.status), Status.CONVERGED)
+
+    def __repr__(self: Any) -> str:
+        """How the solve ended, and what can be read. It compiles no result."""
+        if not all(isinstance(x, np.ndarray | np.generic) for x in on_host(jax.tree.leaves(self))):
+            return eqx.tree_pformat(self)
+        status, error, steps = map(np.asarray, on_host((self.status, self.error, self.steps)))
+        if status.ndim:
+            codes, counts = np.unique(status, return_counts=True)
+            tally = ", ".join(
+                f"{n} {Status(int(k)).name}" for k, n in zip(codes, counts, strict=True)
+            )
+            outcome = f"a batch of shape {status.shape}, {tally}"
+        else:
+            outcome = (
+                f"{Status(int(status)).name} after {steps} steps, with error {float(error):.2g}"
+            )
+        names = {*vars(self), *dir(type(self))} - {"status", "converged", "error", "steps"}
+        members = ", ".join(sorted(name for name in names if not name.startswith("_")))
+        lines = [*self._summary(), f"members: {members}"]
+        wrapped = (
+            textwrap.fill(x, 88, initial_indent="  ", subsequent_indent="    ") for x in lines
+        )
+        return "\n".join([f"{type(self).__name__}: {outcome}", *wrapped])
+
+    def _summary(self) -> list[str]:
+        return []

@@ -90,6 +90,6 @@ class Extended(AbstractCost):
         return Extended(self.cost._scaled(factor))
 
     def _log_slices(self, states: tuple[Array, ...], axis: int, epsilon: Scalar) -> Array:
-        if len(states) > 1:
+        if len(self.shapes) > 2:
             return jnp.moveaxis(self._log_table(epsilon), axis, -1)[states]
         return self.cost._paired_slices(states[0], axis, epsilon)

@@ -101,11 +101,15 @@ class AbstractKernel(AbstractLogKernel):
         return True
 
     def tangent(self, values: Inputs, moves: Inputs, result: Outputs, transpose: bool) -> Outputs:
+        before, after = self._factors(values, result, transpose)
+        return self.product(before * moves, transpose) * after
+
+    def _factors(self, values: Inputs, result: Outputs, transpose: bool) -> tuple[Inputs, Outputs]:
+        """The derivative is the product of the moves times the first, times the second."""
         values += self.log_factors(not transpose)
         top = peak(values, 1)
         log_sums = finite_or(result, jnp.inf) - self.log_factors(transpose) - top
         vectors = jnp.exp(values - top)
         floor = self.absolute_error(vectors)
         # A sum that rests on the floor does not move.
-        inverse = jnp.where(log_sums > jnp.log(2 * floor), jnp.exp(-log_sums), 0)
-        return self.product(vectors * moves, transpose) * inverse
+        return vectors, jnp.where(log_sums > jnp.log(2 * floor), jnp.exp(-log_sums), 0)

@@ -1,6 +1,5 @@
 """A cost on listed pairs, with all others forbidden."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,15 +15,12 @@ from .._core.logdomain import finite_or, log_kernel, map_blocks, safe_log, scale
 from .._core.paired import below, is_paired, joined, paired_kernel, raised
 from .._core.status import Condition
 from .base import AbstractCost, Scalar, Shape, sample_spread
-from .dense import Absorbed
 from .kernel import AbstractKernel, AbstractLogKernel
 
 Indices = Int[Array, "entries"]
 
 # Entries of the largest temporary in a product with many vectors.
 _BLOCK_ENTRIES = 2**20
-# A small kernel is multiplied as a matrix, of which this many entries take as long as a listed one.
-_SMALL, _SCATTER = 2**17, 128
 
 
 class Sparse(AbstractCost):
@@ -111,14 +107,6 @@ class Sparse(AbstractCost):
         kernel -= row_peaks[self.rows]
         col_peaks = _peaks(kernel, self.cols, self.shape[1])
         entries = jnp.exp(kernel - col_peaks[self.cols])
-        size = math.prod(self.shape)
-        if size <= min(_SMALL, _SCATTER * len(entries)):
-            matrix = (
-                jnp.zeros(self.shape, entries.dtype)
-                .at[self.rows, self.cols]
-                .set(entries, unique_indices=True)
-            )
-            return Absorbed(matrix, row_peaks[None], col_peaks[None])
         return _Listed(entries, (self.rows, self.cols), (row_peaks, col_peaks))
 
     @property
@@ -146,7 +134,7 @@ class _Listed(AbstractKernel):
         targets, sources = self.indices[transpose], self.indices[not transpose]
 
         def block(vectors: Array) -> Array:
-            terms = vectors.T[sources] * self.entries[:, None]
+            terms = vectors.T.at[sources].get(mode="promise_in_bounds") * self.entries[:, None]
             return jax.ops.segment_sum(terms, targets, len(self.peaks[transpose])).T
 
         return map_blocks(block, vectors, max(1, _BLOCK_ENTRIES // self.entries.size))

@@ -27,7 +27,7 @@ from .._core.arrays import join_vectors
 from .._core.logdomain import peak
 from .._core.paired import below, is_paired, joined, paired
 from .._costs.base import AbstractCost, Scalar
-from .._costs.kernel import AbstractKernel
+from .._costs.kernel import AbstractKernel, AbstractLogKernel
 from .._graph.graph import Graph
 from .._graph.instructions import Contract, Draw, Program, Update
 from .._graph.programs import Programs, programs
@@ -107,7 +107,9 @@ class Field(eqx.Module):
             return jax.linearize(self.cavities, z)
         scalings, tables = self._scalings(z), self.inputs(self.programs)
         inputs = [*scalings, *tables]
-        outputs, derivative = linearised(self.programs.cavities, inputs, self.evaluate, self._push)
+        outputs, derivative = linearised(
+            self.programs.cavities, inputs, self.evaluate, self._factors, self._push
+        )
 
         def moved(direction: Flat) -> list[Stacked]:
             moves = [*map(self.register, self.split(direction)), *map(jnp.zeros_like, tables)]
@@ -115,16 +117,43 @@ class Field(eqx.Module):
 
         return [self.absolute(x, own) for x, own in zip(outputs, scalings, strict=True)], moved
 
-    def _push(
-        self, kind: Contract, operands: list[Array], moves: list[Array], result: Array, row: Any
-    ) -> Array:
+    def _kernel(self, kind: Contract, result: Array, row: Any) -> AbstractLogKernel | None:
+        """The kernel whose product a result is, if that tells the product's derivative."""
         kernels = None if kind.cost is None else self.kernels.groups.get(kind.cost)
         # In float32, a stored result has too few digits to stand for the sums behind it.
-        if kernels is None or not kind.is_product or result.dtype != np.float64:
+        is_usable = kernels is not None and kind.is_product and result.dtype == np.float64
+        return kernels.row(row) if kernels is not None and is_usable else None
+
+    def _factors(
+        self, kind: Contract, operands: list[Array], result: Array, row: Any
+    ) -> tuple[Array, Array] | None:
+        kernel = self._kernel(kind, result, row)
+        if (
+            not isinstance(kernel, AbstractKernel)
+            or type(kernel).tangent is not AbstractKernel.tangent
+        ):
+            return None
+        values = vectors(kind, operands, result.dtype)[0]
+        before, after = kernel._factors(values, result.reshape(len(values), -1), kind.is_transposed)
+        return before.ravel(), after.ravel()
+
+    def _push(
+        self,
+        kind: Contract,
+        operands: list[Array],
+        moves: list[Array],
+        result: Array,
+        factors: Sequence[Array],
+        row: Any,
+    ) -> Array:
+        if (kernel := self._kernel(kind, result, row)) is None:
             return jax.jvp(lambda x: self.evaluate(kind, x, row), (operands,), (moves,))[1]
         values, directions = (vectors(kind, x, result.dtype)[0] for x in (operands, moves))
+        if factors and isinstance(kernel, AbstractKernel):
+            weighted = factors[0].reshape(values.shape) * directions
+            return kernel.product(weighted, kind.is_transposed).ravel() * factors[1]
         result = result.reshape(*values.shape[:-1], -1)
-        return kernels.row(row).tangent(values, directions, result, kind.is_transposed).ravel()
+        return kernel.tangent(values, directions, result, kind.is_transposed).ravel()
 
     def sweep(
         self,

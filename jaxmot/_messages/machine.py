@@ -17,8 +17,11 @@ from .._graph.instructions import Program
 
 # Computes one instruction from its kind, its operands and its row.
 Evaluate = Callable[[Any, list[Array], Any], Array]
-# Its derivative, from its kind, its operands, their moves, its result and its row.
-Push = Callable[[Any, list[Array], list[Array], Array, Any], Array]
+# From its kind, its operands, its result and its row: factors on the moves that go into a product
+# and on what comes out, if its derivative has that form.
+Factors = Callable[[Any, list[Array], Array, Any], tuple[Array, Array] | None]
+# Its derivative, from its kind, its operands, their moves, its result, its factors and its row.
+Push = Callable[[Any, list[Array], list[Array], Array, Any, Any], Array]
 Stacked = Float[Array, "count size"]
 Banks = dict[int, Array]  # by the size of their registers
 
@@ -99,21 +102,55 @@ def _layout(program: Program) -> _Layout:
 
 
 def linearised(
-    program: Program, inputs: Sequence[Stacked], evaluate: Evaluate, push: Push
+    program: Program, inputs: Sequence[Stacked], evaluate: Evaluate, factors: Factors, push: Push
 ) -> tuple[list[Stacked], Callable[[Sequence[Stacked]], list[Stacked]]]:
     """The outputs of a long program that writes each register once, and their derivative.
 
     `jax.linearize` would store the terms of every kind for each step, and `jax.jvp` would repeat
-    the program for each direction. This keeps the registers, and nothing else.
+    the program for each direction. This keeps the registers, and two factors for each step.
     """
     layout = _layout(program)
     known = _scan(layout, _banks(program, inputs), lambda _: evaluate, reversible=False)
 
+    def known_of(kind: Hashable, entry: dict) -> tuple[list[Array], Array]:
+        size = layout.kinds[kind][1]
+        operands = _operands(layout, kind, functools.partial(_read, known, entry))
+        return operands, take(known[size], entry["writes"][size])
+
+    def factors_of(kind: Hashable, entry: dict) -> tuple[Array, Array] | None:
+        return factors(kind, *known_of(kind, entry), entry["row"])
+
+    # Factors of one side and size share a table, with a row for each instruction.
+    first = jax.tree.map(lambda x: x[0], layout.table)
+    shapes = {
+        kind: jax.eval_shape(functools.partial(factors_of, kind), first) for kind in layout.kinds
+    }
+    places = {
+        kind: [(k, x.size) for k, x in enumerate(pair or ())] for kind, pair in shapes.items()
+    }
+    blanks = {
+        place: jnp.zeros(place[1], inputs[0].dtype) for own in places.values() for place in own
+    }
+
+    def stored(_: None, entry: dict) -> tuple[None, dict]:
+        def branch(kind: Hashable) -> dict:
+            return blanks | dict(zip(places[kind], factors_of(kind, entry) or (), strict=True))
+
+        return None, switch(
+            entry["kind"], [functools.partial(branch, kind) for kind in layout.kinds]
+        )
+
+    if blanks:
+        layout = layout._replace(
+            table=layout.table | {"factors": scan(stored, None, layout.table)[1]}
+        )
+
     def pushing(entry: dict) -> Evaluate:
         def evaluate(kind: Hashable, moves: list[Array], row: Array) -> Array:
-            size = layout.kinds[kind][1]
-            operands = _operands(layout, kind, functools.partial(_read, known, entry))
-            return push(kind, operands, moves, take(known[size], entry["writes"][size]), row)
+            operands, result = known_of(kind, entry)
+            return push(
+                kind, operands, moves, result, [entry["factors"][x] for x in places[kind]], row
+            )
 
         return evaluate
 

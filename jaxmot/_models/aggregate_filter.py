@@ -1,6 +1,6 @@
 """Inference on a hidden Markov population of which only counts are seen."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from .._penalties.closed_form import Fixed
 from .._problem.alignment import LabelledCosts
 from .._problem.layout import rows
 from .._problem.problem import Problem
-from .._solve.solve import solve
+from .._solve.solve import SolveOptions, solve
 from .inputs import each_cost, each_measure, is_penalty, listed
 from .population import Population, points_of
 from .result import solve_options
@@ -35,7 +35,7 @@ def aggregate_filter(
     counts: Any,
     *,
     observed: Any = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Population:
     """The likeliest movement of many individuals of one hidden Markov model, given only counts.
 

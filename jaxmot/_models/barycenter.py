@@ -1,7 +1,7 @@
 """Barycenters on a fixed support, on a star and on any tree."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ from .._problem.packing import block_entries
 from .._problem.problem import Problem
 from .._problem.scopes import Node
 from .._solve.solution import Solution, each_member
-from .._solve.solve import solve
+from .._solve.solve import SolveOptions, solve
 from .inputs import as_penalty, as_weights, each_cost, each_measure, self_costs
 from .result import AbstractResult, solve_options
 
@@ -82,7 +82,7 @@ def barycenter(
     epsilon: Any,
     formulation: Literal["multimarginal", "pairwise", "debiased"] = "multimarginal",
     self_cost: Any = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Barycenter:
     """The weighted average of measures, on the states of the cost's first axis.
 
@@ -146,9 +146,10 @@ def barycenter(
     if len(block_entries(problem)) != count:
         raise ValueError("In this formulation a measure takes one penalty, and any number of Box.")
     given = np.full(count, 1 / count, dtype) if given is None else given.astype(dtype)
-    init, throw = options.pop("init", None), options.pop("throw", False)
+    keywords: dict[str, Any] = dict(options)
+    init, throw = keywords.pop("init", None), keywords.pop("throw", False)
     earlier = _earlier(init, problem)
-    result = Barycenter(*solve_pairwise(problem, glued, given, mirror_of, earlier, **options))
+    result = Barycenter(*solve_pairwise(problem, glued, given, mirror_of, earlier, **keywords))
     return report(result, result.status, result.error, throw=throw, tol=options.get("tol"))
 
 
@@ -168,7 +169,7 @@ def tree_barycenter(
     weights: Any = None,
     *,
     epsilon: Any,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """Barycenters at all nodes without a measure, for the cost `sum_e w_e C_e` on the edges.
 

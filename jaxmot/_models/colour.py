@@ -1,6 +1,6 @@
 """Colour transfer between images, which can forbid large changes of colour."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._core.compiled import compiled_with
-from .._core.inputs import as_image
-from .._core.logdomain import map_blocks
+from .._core.arrays import cast, dot, on_host
+from .._core.compiled import compiled, compiled_with
+from .._core.inputs import as_image, as_scalar
+from .._core.logdomain import map_blocks, safe_log
 from .._core.loop import fori_loop
+from .._core.status import positive, require
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, squared_distances
 from .._solve.solution import Solution
+from .._solve.solve import SolveOptions
 from .inputs import as_count
 from .result import AbstractResult, solve_options
 from .supervised import supervised
@@ -43,7 +46,8 @@ def colour_transfer(
     cutoff: Any = None,
     gamma: Any = 2.0,
     colours: int = 256,
-    **options: Any,
+    smoothing: Any = None,
+    **options: Unpack[SolveOptions],
 ) -> ColourTransfer:
     """Give `source` the palette of `target`, as far as no colour moves by more than a cutoff.
 
@@ -58,6 +62,9 @@ def colour_transfer(
         cutoff: The largest allowed squared distance, or `None` for no limit.
         gamma: The price of blocked mass, as in `supervised`.
         colours: The number of clusters in each palette.
+        smoothing: If given, a pixel takes the mean shift of the clusters within about this distance
+            of its colour. With a cutoff, 0.1 avoids blotches where one colour moves and the next
+            does not.
         **options: The solver and keywords of `solve`.
 
     ```python
@@ -81,8 +88,24 @@ def colour_transfer(
     solution = supervised(a, b, cost, epsilon=epsilon, gamma=gamma, **solve_options(options))
     arrival = solution.apply(y, 0, 1).astype(x.dtype)
     moved = solution.marginal(0).astype(x.dtype) / jnp.where(a > 0, a, 1)
-    shifts = (moved[:, None] * (arrival - x))[labels].reshape(source.shape)
-    return ColourTransfer(image=source + shifts, solution=solution)
+    shifts = moved[:, None] * (arrival - x)
+    if smoothing is not None:
+        width = as_scalar(smoothing, "smoothing")
+        require([positive(on_host(width), "smoothing")])
+        shifts = _blended(source.reshape(-1, x.shape[1]), x, a, shifts, cast(width, x.dtype))
+    shifts = shifts[labels] if smoothing is None else shifts
+    return ColourTransfer(image=source + shifts.reshape(source.shape), solution=solution)
+
+
+@compiled
+def _blended(
+    pixels: Points, centres: Points, masses: Array, shifts: Points, width: Array
+) -> Points:
+    def block(pixels: Points) -> Points:
+        logs = safe_log(masses)[None] - squared_distances(pixels, centres) / (2 * width**2)
+        return dot(jax.nn.softmax(logs, 1), shifts)
+
+    return map_blocks(block, pixels, 2048)
 
 
 @compiled_with(1)

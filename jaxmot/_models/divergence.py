@@ -1,6 +1,6 @@
 """The debiased Sinkhorn divergence."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from .._penalties.closed_form import KL, L1, Fixed, Shortfall
 from .._problem.problem import Problem
 from .._solve.outer.solve import solution_of
 from .._solve.solution import Solution
-from .._solve.solve import checked_request
+from .._solve.solve import SolveOptions, checked_request
 from .inputs import as_penalty
 from .inputs import self_costs as own_costs
 from .result import AbstractSeveral
@@ -29,8 +29,14 @@ class Divergence(AbstractSeveral):
 
     @property
     def value(self) -> Float[Array, ""]:
+        """The divergence."""
         between, first, second = (solution.objective for solution in self.solutions)
         return between - (first + second) / 2
+
+    @property
+    def objective(self) -> Float[Array, ""]:
+        """The same as `value`."""
+        return self.value
 
     def _names(self) -> tuple[str, ...]:
         return "From a to b", "From a to itself", "From b to itself"
@@ -43,7 +49,7 @@ def divergence(
     *,
     epsilon: Any,
     self_costs: tuple[Any, Any] | None = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Divergence:
     """`OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2`, which is 0 for equal measures, as `.value`.
 
@@ -66,7 +72,8 @@ def divergence(
     assert result.value > 0
     ```
     """
-    throw, init = options.pop("throw", False), options.pop("init", None)
+    keywords: dict[str, Any] = dict(options)
+    throw, init = keywords.pop("throw", False), keywords.pop("init", None)
     if init is not None and not isinstance(init, Divergence):
         raise ValueError(f"init must be an earlier divergence or None, not {type(init).__name__}.")
     if self_costs is not None and not (
@@ -82,7 +89,7 @@ def divergence(
         if not balanced:
             problem = Problem({(0, 1): between, **_references(problem)}, problem.penalties, epsilon)
         earlier = None if init is None else init.solutions[k]
-        solver, request = checked_request(problem, init=earlier, **options)
+        solver, request = checked_request(problem, init=earlier, **keywords)
         solutions.append(solution_of(problem, solver, request))
     result = Divergence(tuple(solutions))
     return report(result, result.status, result.error, throw=throw, tol=options.get("tol"))

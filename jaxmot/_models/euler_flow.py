@@ -1,7 +1,7 @@
 """Generalised flows of an incompressible fluid."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from .._costs.point_cloud import PointCloud
 from .._penalties.closed_form import Fixed
 from .._problem.problem import Problem
 from .._solve.solution import Solution
-from .._solve.solve import solve
+from .._solve.solve import SolveOptions, solve
 from .inputs import as_count
 
 
@@ -25,7 +25,7 @@ def euler_flow(
     weight: Any = 1.0,
     mass: Any = None,
     cost: Callable[..., Any] = PointCloud,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """The least-action paths of a fluid that keeps its density and is rearranged by `sigma`.
 

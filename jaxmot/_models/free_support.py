@@ -1,6 +1,6 @@
 """Barycenters whose points move."""
 
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack
 
 import equinox as eqx
 import jax
@@ -26,7 +26,7 @@ from .._penalties.closed_form import Fixed
 from .._problem.problem import Problem
 from .._solve.driver import State
 from .._solve.solve import checked_request
-from .._solve.solvers import Job
+from .._solve.solvers import AbstractSolver, Job
 from .inputs import as_weights
 
 
@@ -46,6 +46,13 @@ class FreeSupport(AbstractOutcome):
     steps: Int[Array, ""]
 
 
+class _InnerOptions(TypedDict, total=False):
+    solver: AbstractSolver | None
+    memory_limit: int | None
+    entry_tol: float | None
+    precision: Literal["extended"] | None
+
+
 def free_support_barycenter(
     clouds: Any,
     support: Any,
@@ -58,7 +65,7 @@ def free_support_barycenter(
     init: FreeSupport | None = None,
     throw: bool = False,
     progress: Any = None,
-    **options: Any,
+    **options: Unpack[_InnerOptions],
 ) -> FreeSupport:
     """Move points of equal mass to minimise `sum_j w_j OT(points, cloud_j)`, by (L-)BFGS.
 
@@ -75,7 +82,7 @@ def free_support_barycenter(
         init: An earlier result, whose points replace `support`.
         throw: As in `solve`.
         progress: As in `solve`.
-        **options: The solver and `memory_limit` of each transport.
+        **options: The `solver`, `memory_limit`, `entry_tol` and `precision` of each transport.
 
     ```python
     import jaxmot as jm

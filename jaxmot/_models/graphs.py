@@ -1,16 +1,18 @@
 """Transport between two measures, and along chains, stars and cycles of them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from .._problem.problem import Problem
 from .._problem.scopes import Node
 from .._solve.solution import Solution
-from .._solve.solve import solve
+from .._solve.solve import SolveOptions, solve
 from .inputs import as_penalty, each_cost, each_measure
 
 
-def transport(a: Any, b: Any, cost: Any, *, epsilon: Any, **options: Any) -> Solution:
+def transport(
+    a: Any, b: Any, cost: Any, *, epsilon: Any, **options: Unpack[SolveOptions]
+) -> Solution:
     """Entropic transport from node 0 to node 1. The coupling is `marginal(0, 1)`.
 
     Args:
@@ -31,7 +33,7 @@ def transport(a: Any, b: Any, cost: Any, *, epsilon: Any, **options: Any) -> Sol
     return solve(problem, **options)
 
 
-def chain(measures: Any, cost: Any, *, epsilon: Any, **options: Any) -> Solution:
+def chain(measures: Any, cost: Any, *, epsilon: Any, **options: Unpack[SolveOptions]) -> Solution:
     """Transport along the nodes `0, 1, ..., k - 1`, with a cost on each `(t, t + 1)`.
 
     Args:
@@ -53,7 +55,7 @@ def chain(measures: Any, cost: Any, *, epsilon: Any, **options: Any) -> Solution
     return _solve_on(edges, cost, dict(enumerate(penalties)), epsilon, options)
 
 
-def cycle(measures: Any, cost: Any, *, epsilon: Any, **options: Any) -> Solution:
+def cycle(measures: Any, cost: Any, *, epsilon: Any, **options: Unpack[SolveOptions]) -> Solution:
     """Like `chain`, with one more edge `(k - 1, 0)`, whose cost comes last.
 
     ```python
@@ -67,7 +69,9 @@ def cycle(measures: Any, cost: Any, *, epsilon: Any, **options: Any) -> Solution
     return _solve_on(edges, cost, dict(enumerate(penalties)), epsilon, options)
 
 
-def star(measures: Any, cost: Any, *, epsilon: Any, hub: Any = None, **options: Any) -> Solution:
+def star(
+    measures: Any, cost: Any, *, epsilon: Any, hub: Any = None, **options: Unpack[SolveOptions]
+) -> Solution:
     """Like `chain`, with an edge `("hub", j)` to each of the nodes `0, 1, ..., k - 1`.
 
     `hub` gives that node fixed masses or penalties. By default it is free.
@@ -92,7 +96,11 @@ def _at_least(count: int, penalties: list[Any], name: str) -> list[Any]:
 
 
 def _solve_on(
-    edges: Sequence[tuple[Node, Node]], cost: Any, penalties: dict, epsilon: Any, options: dict
+    edges: Sequence[tuple[Node, Node]],
+    cost: Any,
+    penalties: dict,
+    epsilon: Any,
+    options: SolveOptions,
 ) -> Solution:
     costs = dict(zip(edges, each_cost(cost, len(edges)), strict=True))
     return solve(Problem(costs, penalties, epsilon), **options)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 from jaxtyping import Array
@@ -15,7 +15,7 @@ from .._penalties.closed_form import Box, Fixed
 from .._penalties.gromov import Gromov
 from .._problem.problem import Problem
 from .._solve.solution import Solution
-from .._solve.solve import solve
+from .._solve.solve import SolveOptions, solve
 from .inputs import as_penalty, is_penalty
 
 
@@ -29,7 +29,7 @@ def gromov_wasserstein(
     cost: Any = None,
     weight: Any = 1.0,
     mass: Any = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """The coupling `P` of nodes 0 and 1 that best keeps the costs within each.
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
 from .._problem.alignment import LabelledCosts, aligned_terms
 from .._problem.problem import Problem
-from .._solve.solve import solve
+from .._solve.solve import SolveOptions, solve
 from .inputs import as_count, as_penalty, is_pairwise, listed
 from .population import SPECIES, Population, points_of
 from .result import solve_options
@@ -34,7 +34,7 @@ def mean_field_game(
     species_running: Any = None,
     species_terminal: Any = None,
     state_cost: Any = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Population:
     """The equilibrium of agents who pay to move, and whose density is penalised.
 

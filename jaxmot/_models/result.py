@@ -48,6 +48,9 @@ class AbstractResult(AbstractOutcome):
     def _places(self) -> list[str]:
         return self.solution._places()
 
+    def _summary(self) -> list[str]:
+        return self.solution._summary()
+
 
 class AbstractSeveral(AbstractOutcome):
     """A result that rests on several solves. Its status and error are the worst of theirs."""

@@ -1,7 +1,7 @@
 """Supervised transport: mass may stay behind, at a price, where pairs are forbidden."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,8 +24,9 @@ from .._solve.driver import State
 from .._solve.instance import build
 from .._solve.job import Request
 from .._solve.solution import Solution, each_member
-from .._solve.solve import checked_request
+from .._solve.solve import SolveOptions, checked_request
 from .._solve.solvers import AbstractSolver
+from .result import solve_options
 
 # Each round multiplies gamma by four.
 _ROUNDS = 12
@@ -53,7 +54,7 @@ class Supervised(Solution):
 
 
 def supervised(
-    a: Any, b: Any, cost: Any, *, epsilon: Any, gamma: Any = None, **options: Any
+    a: Any, b: Any, cost: Any, *, epsilon: Any, gamma: Any = None, **options: Unpack[SolveOptions]
 ) -> Supervised:
     """Transport at most `a` onto at most `b`, and pay `gamma` for each unit left on either side.
 
@@ -75,10 +76,11 @@ def supervised(
     stay_a, stay_b = result.blocked
     ```
     """
-    throw = options.pop("throw", False)
+    keywords = solve_options(options)
+    throw = keywords.pop("throw", False)
     price = 1.0 if gamma is None else as_scalar(gamma, "gamma")
     problem = Problem({(0, 1): cost}, {0: Shortfall(a, price), 1: Shortfall(b, price)}, epsilon)
-    solver, request = checked_request(problem, **options)
+    solver, request = checked_request(problem, **keywords)
     solution = (
         _search(problem, solver, request)
         if gamma is None

@@ -72,9 +72,8 @@ def _orders(layout: Layout, graph: Graph) -> tuple[Pieces, Pieces]:
 
 
 def to_stored(layout: Layout, graph: Graph, z: Flat, base: Flat | None = None) -> Flat:
-    return with_base(
-        *(x if x is None else _joined(x, _orders(layout, graph)[0]) for x in (z, base))
-    )  # pyright: ignore[reportArgumentType]
+    pieces = _orders(layout, graph)[0]
+    return with_base(_joined(z, pieces), None if base is None else _joined(base, pieces))
 
 
 def with_base(stored: Flat, base: Flat | None = None) -> Flat:

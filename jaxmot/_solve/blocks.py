@@ -126,12 +126,14 @@ class Blocks(eqx.Module):
         """The log-marginals that the updates ask for. At dead entries only `-inf` has a meaning."""
         nothing = [None] * len(cavities)
 
-        def propose(p: Any, shape: Shape, cavity: Array, own_epsilon: Any, *own: Any) -> Array:
-            return _propose(
-                p, _Own(*own), cavity, epsilon if own_epsilon is None else own_epsilon, shape
-            )  # pyright: ignore[reportArgumentType]
+        epsilons, common = (epsilon, None) if isinstance(epsilon, list) else (nothing, epsilon)
 
-        epsilons = epsilon if isinstance(epsilon, list) else nothing
+        def propose(
+            penalty: Any, shape: Shape, cavity: Array, own_epsilon: Any, *own: Any
+        ) -> Array:
+            chosen: Any = common if own_epsilon is None else own_epsilon
+            return _propose(penalty, _Own(*own), cavity, chosen, shape)
+
         return self._map(
             propose, cavities, epsilons, self.logs, self.bases or nothing, scalings or nothing
         )

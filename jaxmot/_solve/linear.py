@@ -55,7 +55,7 @@ class Linearisation(NamedTuple):
         usable = jnp.abs(weight) > float(info.tiny / info.eps)
         mass, inverse = jnp.where(usable, self.mass, 0), jnp.where(usable, 1 / jnp.abs(weight), 0)
         return (conjugate_gradients if self.is_concave else minimal_residuals)(
-            lambda x: mass * self.slope((1 + damping) * x + self.couple(self.slope(x))),
+            lambda x: mass * self.slope(self.couple(self.slope(x)) + x * (1 + damping)),
             jnp.where(usable, rhs, 0),
             lambda residual: inverse * residual,
             **limits,

@@ -33,7 +33,7 @@ def _solved_in_turn(job: Job, recipes: AbstractRecipe, starts: State) -> State:
     options = frozen(job.request.options)
     states = lax.map(lambda x: run(x[0], job.method, options, x[1]), frozen((recipes, starts)))
     # Inside a loop, JAX would drop the derivative rule when it differentiates a second time.
-    return jax.vmap(lambda *x: differentiated(*x, options))(recipes, states)
+    return jax.vmap(lambda recipe, state: differentiated(recipe, state, options))(recipes, states)
 
 
 def solve_each(jobs: Sequence[Job]) -> list[Solution]:

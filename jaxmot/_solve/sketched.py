@@ -5,6 +5,7 @@ problem. Once rounds stop gaining, as at a small epsilon, sweeps with the clouds
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -64,7 +65,7 @@ def approach(
         costs = list(packed.costs)
         for group, pair in inputs.items():
             costs[group] = costs[group].transform(
-                lambda *x: sketch(*x, epsilon), orders[group], pair
+                functools.partial(sketch, epsilon=epsilon), orders[group], pair
             )
         return system_of(dataclasses.replace(packed, costs=tuple(costs), epsilon=epsilon))
 
@@ -89,19 +90,16 @@ def approach(
         notify(options.progress, passes, error)
         is_solved = is_final & has_status(status, Status.CONVERGED)
         here = start._replace(error=error, status=jnp.where(is_solved, status, PAUSED))
-        best = select(is_solved | ~(error >= last.best.error) & (error == error), here, last.best)
+        best = select(is_solved | (error < last.best.error), here, last.best)
         strikes = jnp.where(error < _GAIN * last.best.error, last.strikes, last.strikes + 1)
         is_sound = ~has_status(solved.status, Status.INFEASIBLE, Status.INVALID_INPUT)
         onward = ~is_final & (error < _ROUGH) & is_sound
         smaller = driver.next_epsilon(last.epsilon, final)
         moved = system.rescaled(solved.z, last.epsilon / smaller)
-        infinity = constant(np.inf, final.dtype)
-        fresh = (
-            moved,
-            smaller,
-            start._replace(z=solved.z, error=infinity, status=np.int32(PAUSED)),
-            np.int32(0),
+        passed = start._replace(
+            z=solved.z, error=constant(np.inf, final.dtype), status=constant(PAUSED, np.int32)
         )
+        fresh = moved, smaller, passed, constant(0, np.int32)
         z, epsilon, best, strikes = select(onward, fresh, (solved.z, last.epsilon, best, strikes))
         goes_on = ~is_solved & is_sound & (strikes < _STRIKES) & (passes < options.max_steps // 2)
         return _Round(z, epsilon, best._replace(steps=passes), strikes, goes_on)

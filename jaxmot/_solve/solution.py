@@ -14,12 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core.arrays import cast, is_traced, on_host, through_host
 from .._core.inputs import as_array
 from .._core.labels import as_pandas
-from .._core.status import Status, has_status
+from .._core.result import AbstractOutcome
+from .._core.status import Status
 from .._graph.junction_tree import Scope
 from .._problem.problem import Problem
 from .._problem.scopes import Key, Node
@@ -66,7 +67,7 @@ class AbstractReader(abc.ABC):
     def sample(self, solution: "Solution", key: PRNGKeyArray, n: int) -> Int[Array, "nodes n"]: ...
 
 
-class Solution(eqx.Module):
+class Solution(AbstractOutcome):
     """An optimal plan, held as its potentials. Results are computed when they are asked for.
 
     All results but `error` and `duality_gap` are differentiable. They are NaN if the status is
@@ -98,11 +99,6 @@ class Solution(eqx.Module):
     error: Float[Array, ""]
     steps: Int[Array, ""]
     _reader: AbstractReader = eqx.field(static=True, repr=False)
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        """Whether the results are finite and `error` is within the tolerance."""
-        return has_status(jnp.asarray(self.status), Status.CONVERGED)
 
     @property
     def approximate(self) -> bool:
@@ -222,6 +218,11 @@ class Solution(eqx.Module):
         status = Status(int(self.status))
         head = f"{status.name} after {int(self.steps)} steps, with error {float(self.error):.3g}."
         return f"{head} {status.message}"
+
+    def _summary(self) -> list[str]:
+        nodes = [f"{name!r} {shape}" for name, shape in self.problem.shapes.items()]
+        shown = nodes if len(nodes) <= 8 else [*nodes[:6], f"and {len(nodes) - 6} more"]
+        return [f"nodes: {', '.join(shown)}"]
 
     def _places(self) -> list[str]:
         return places(self)

@@ -14,7 +14,13 @@ from .solve import VariableMassResult, read_inputs, solved
 
 
 class VariableMassDivergence(AbstractOutcome):
-    """What `variable_mass_divergence` returns."""
+    """The result of `variable_mass_divergence`.
+
+    Attributes:
+        energy: The divergence of the energies.
+        free_energy: The divergence of the free energies.
+        terms: The solves between the two sets, within the first and within the second.
+    """
 
     energy: Float[Array, ""]
     free_energy: Float[Array, ""]
@@ -22,6 +28,11 @@ class VariableMassDivergence(AbstractOutcome):
     status: Int[Array, ""]
     error: Float[Array, ""]
     steps: Int[Array, ""]
+
+    @property
+    def objective(self) -> Float[Array, ""]:
+        """The same as `free_energy`."""
+        return self.free_energy
 
 
 def _self_costs(cost: Any, given: Any) -> tuple[Any, ...]:

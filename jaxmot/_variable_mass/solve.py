@@ -41,7 +41,15 @@ _LINEAR_SOLVERS = ("auto", "direct", "cg")
 
 
 class VariableMassResult(AbstractOutcome):
-    """What `variable_mass` returns."""
+    """The result of `variable_mass`.
+
+    Attributes:
+        plan: The coupling, with total 1.
+        masses: Its row and column sums.
+        energy: The transport cost plus the terms in the masses.
+        free_energy: The energy less the entropy over `beta`.
+        beta: The inverse temperature that was reached.
+    """
 
     plan: Float[Array, "..."]
     masses: tuple[Float[Array, "..."], Float[Array, "..."]]
@@ -53,6 +61,11 @@ class VariableMassResult(AbstractOutcome):
     steps: Int[Array, ""]
     _potentials: Float[Array, "2 size"]
     _balanced: bool = eqx.field(static=True)
+
+    @property
+    def objective(self) -> Float[Array, ""]:
+        """The same as `free_energy`."""
+        return self.free_energy
 
 
 def mass_conditions(masses: tuple[Array, ...], names: tuple[str, str]) -> list[Condition]:

@@ -1,4 +1,4 @@
-"""The long run: `python -m tests.fuzz {problems,models} STRUCTURES CASES [FIRST] [--optimised]`.
+"""The long run: `python -m tests.fuzz KIND STRUCTURES CASES [FIRST] [--optimised]`.
 
 A *structure* fixes the shapes, the dtype and the solver, and compiles once. Each of its cases draws
 new numbers. The run fails on a crash, a NaN, or a status that is not true.
@@ -16,7 +16,7 @@ import jax
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kind", choices=["problems", "models"])
+    parser.add_argument("kind", choices=["problems", "wholes", "models"])
     parser.add_argument("structures", type=int)
     parser.add_argument("cases", type=int)
     parser.add_argument("first", type=int, nargs="?", default=0)

@@ -30,7 +30,30 @@ SOLVERS = [jm.Sinkhorn()] * 4 + [
 ]
 
 
+# From this structure on, problems take the paths for large costs, or extended precision.
+FIRST_LARGE = 81
+LARGE = ["sketched", "fine grid", "extended"]
+
+
+def is_extended(seed):
+    return seed >= FIRST_LARGE and LARGE[seed % len(LARGE)] == "extended"
+
+
 def structure(seed):
+    if seed < FIRST_LARGE:
+        return small_structure(seed)
+    turn, kind = seed // len(LARGE), LARGE[seed % len(LARGE)]
+    if kind == "extended":
+        edges, sizes, cost, kinds, *_ = small_structure(
+            len(COSTS) * turn + [0, 1, 2, 3, 4, 6][turn % 6]
+        )
+        return edges, sizes, cost, kinds, jm.Sinkhorn(), np.float32
+    kinds = {0: "Fixed", 1: ["Fixed", "KL", "Box", "Fixed", "L1"][turn % 5]}
+    sizes = [512, 520] if kind == "sketched" else [50 * 8] * 2
+    return GRAPHS[0], sizes, kind, kinds, jm.Sinkhorn(), [np.float64, np.float32][turn % 2]
+
+
+def small_structure(seed):
     rng = np.random.default_rng(seed)
     turn, index = divmod(seed, len(COSTS))
     cost, name = COSTS[index], PENALTIES[(index + turn) % len(PENALTIES)]
@@ -53,8 +76,10 @@ def draw_cost(rng, kind, n, m, scale):
     values = scale * rng.random((n, m)) + scale * rng.choice([0, 0, 5, -1])
     values[rng.random((n, m)) < holes] = np.inf
     match kind:
-        case "points" | "blocked":
-            block = 2 if kind == "blocked" else None
+        case "fine grid":
+            return jm.Grid([np.sort(x[:50, 0]), y[:8, 0]], scale=scale)
+        case "points" | "blocked" | "sketched":
+            block = {"blocked": 2, "sketched": 64}.get(kind)
             return jm.PointCloud(x, y, scale=scale, cutoff=0.6 if holes else 9, block_size=block)
         case "grid":
             return jm.Grid(list(x.T[:, :2]), scale=scale)
@@ -96,7 +121,7 @@ def draw_problem(seed, case):
     edges, sizes, cost, kinds, _, dtype = structure(seed)
     rng = np.random.default_rng([seed, case])
     scale = 10 ** rng.uniform(-2, 2)
-    epsilon = scale * 10 ** rng.uniform(-4, 2)
+    epsilon = scale * 10 ** rng.uniform(*((-6, -2) if is_extended(seed) else (-4, 2)))
     mass = 1.0 if "Convex" in kinds.values() else 10 ** rng.choice([0, rng.uniform(-12, 12)])
     costs = {(i, j): draw_cost(rng, cost, sizes[i], sizes[j], scale) for i, j in edges}
     tensor = Tensor(jm.Problem(costs, {}, epsilon))
@@ -195,7 +220,8 @@ def violation(tensor):
         shape = tensor.shape(key)
         index = tensor.spread(np.arange(np.prod(shape)), key)
         index = np.broadcast_to(index, tensor.sizes).ravel()[allowed]
-        sums = scipy.sparse.csr_array(np.arange(np.prod(shape))[:, None] == index).astype(float)
+        entries = np.ones(len(index)), (index.astype(int), np.arange(len(index)))
+        sums = scipy.sparse.csr_array(entries, (int(np.prod(shape)), len(index)))
         lower, upper = (x.ravel() for x in bounds(penalty, shape))
         rows += [-sums, sums[np.flatnonzero(upper < np.inf)]]
         limits += [-lower, upper[upper < np.inf]]
@@ -205,18 +231,27 @@ def violation(tensor):
     return scipy.optimize.linprog(costs, matrix, limits / (-limits.min() or 1)).fun
 
 
-@jax.jit
-def _solve(problem, solver):
-    solution = jm.solve(problem, solver, max_steps=2000)
+@jax.jit(static_argnums=2)
+def _solve(problem, solver, precision):
+    solution = jm.solve(problem, solver, max_steps=2000, precision=precision)
     results = solution.potentials, solution.marginal(0), solution.objective
-    return solution.status, solution.error, *results
+    return solution.status, solution.error, *results, solution._state
+
+
+def in_float64(potentials, state, epsilon):
+    """The potentials from the two parts that extended precision stores."""
+    scalings = state.astype(float).reshape(2, -1)
+    scalings = np.where(scalings[0] == -np.inf, -np.inf, scalings.sum(0))
+    parts = np.split(epsilon * scalings, np.cumsum([f.size for f in potentials.values()]))
+    return {key: x.reshape(f.shape) for (key, f), x in zip(potentials.items(), parts, strict=False)}
 
 
 def check(seed, case):
     """Solve one case, assert that its status tells the truth, and return the status."""
     *_, solver, dtype = structure(seed)
     problem = draw_problem(seed, case)
-    status, error, potentials, marginal, objective = jax.device_get(_solve(problem, solver))
+    found = _solve(problem, solver, "extended" if is_extended(seed) else None)
+    status, error, potentials, marginal, objective, state = jax.device_get(found)
     status, tensor = jm.Status(int(status)), Tensor(problem)
     assert status != jm.Status.INVALID_INPUT
     if status == jm.Status.INFEASIBLE:
@@ -225,13 +260,16 @@ def check(seed, case):
     assert not any(np.isnan(x).any() for x in (error, marginal, *potentials.values()))
     if status == jm.Status.CONVERGED:
         tol, info = 1e-6 if dtype == np.float64 else 1e-4, np.finfo(dtype)
+        precision = info.eps
+        if is_extended(seed):
+            potentials, precision = in_float64(potentials, state, tensor.epsilon), info.eps / 2**9
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             error, logs = true_error(tensor, potentials)
             expected, share = tensor.marginal(np.exp(logs), 0), scipy.special.softmax(logs)
             # The reference starts from potentials that are themselves rounded.
             sizes = sum(tensor.spread(np.abs(f), key) for key, f in potentials.items())
-            rounding = 2 * info.eps * np.sum(share * sizes, where=share > 0) / tensor.epsilon
+            rounding = 2 * precision * np.sum(share * sizes, where=share > 0) / tensor.epsilon
         assert error <= tol + rounding, error
         slack = (tol + rounding) * expected.sum() + 100 * info.tiny
         assert np.abs(marginal - expected).sum() <= slack
@@ -243,4 +281,4 @@ def check(seed, case):
 
 def describe(seed):
     *_, cost, _, _, dtype = structure(seed)
-    return f"{cost}, {dtype.__name__}"
+    return f"{cost}, {'extended' if is_extended(seed) else dtype.__name__}"

@@ -93,3 +93,16 @@ def test_a_cutoff_keeps_colours_that_have_no_close_match():
     assert_allclose(result.image[1], 0.9)
     free = jm.colour_transfer(source, target, epsilon=0.01, cutoff=9.0, colours=4)
     assert_allclose(free.image[1], jnp.array([[1.0, 0, 0]] * 2), atol=1e-4)
+
+
+def test_smoothing_blends_the_shifts_of_a_colour_that_moves_and_one_that_stays():
+    source, target = np.array([[[0.2], [0.4]]]), np.array([[[0.1], [0.9]]])
+    options = {"epsilon": 1e-3, "cutoff": 0.15**2, "colours": 2}
+    sharp, smooth = (
+        jm.colour_transfer(source, target, **options, smoothing=x) for x in (None, 0.2)
+    )
+    share = 1 / (1 + np.exp(-0.5))
+    np.testing.assert_allclose(sharp.image.ravel(), [0.1, 0.4], atol=1e-5)
+    np.testing.assert_allclose(
+        smooth.image.ravel(), [0.2 - share / 10, 0.3 + share / 10], atol=1e-5
+    )

@@ -160,3 +160,14 @@ def test_mixing_long_vectors_reaches_the_accuracy_of_float64():
     u, v = (np.exp(np.asarray(f) / 0.02) for f in solution.potentials.values())
     kernel = np.exp(-((x[:, None] - x) ** 2) / 0.02)
     assert np.abs(u * (kernel @ v @ kernel) - a).sum() < 2e-13
+
+
+def test_a_result_prints_how_it_ended_and_what_it_has():
+    def run(epsilon):
+        return jm.transport(HALVES, HALVES, SWAP, epsilon=epsilon)
+
+    lines = repr(run(1.0)).splitlines()
+    assert lines[0].startswith("Solution: CONVERGED after") and "0 (2,), 1 (2,)" in lines[1]
+    assert "marginal" in lines[2] and len(lines) < 6
+    assert "1 CONVERGED, 1 INVALID_INPUT" in repr(jax.vmap(run)(jnp.array([1.0, -1.0])))
+    assert repr(jax.eval_shape(run, 1.0)).startswith("Solution(")

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.arrays import dot
+from ..._core.arrays import constant, dot
 from ..base import Scalar
 
 # With patches that double in width, a gain of 0.46 would undo the sweep's factor on even masses.
-_GAIN = 0.3
+# Where the map stretches that is too much, and too little does less harm.
+_GAIN = 0.2
 
 
 @functools.cache
@@ -28,7 +29,7 @@ def _hats(side: int) -> np.ndarray:
 
 def _each_axis(table: Array, matrices: Sequence[np.ndarray]) -> Array:
     for matrix in matrices:
-        table = dot(jnp.moveaxis(table, 0, -1), matrix.astype(table.dtype))
+        table = dot(jnp.moveaxis(table, 0, -1), constant(matrix, table.dtype))
     return table
 
 

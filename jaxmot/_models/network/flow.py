@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from ..._costs.sparse import Sparse
 from ..._penalties.closed_form import Box
 from ..._penalties.smooth import Congestion
 from ..._solve.solution import Solution
-from ..._solve.solve import checked_request
+from ..._solve.solve import SolveOptions, checked_request
 from ..inputs import as_count
 from ..mean_field_game import game_problem
 from ..population import Paths, Population
@@ -117,7 +117,7 @@ def network_flow(
     congestion: Any = None,
     duration: Any = 1,
     waiting_cost: Any = 0.0,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> NetworkFlow:
     """Route each commodity from its origin to its destination within `horizon` time steps.
 
@@ -161,7 +161,7 @@ def network_flow(
     if [x is None for x in (origins, destinations, amounts)] != [demand is not None] * 3:
         raise ValueError("Pass either demand, or all of origins, destinations and amounts.")
     roads = junctions(links, "links", pairs=True)
-    keywords = solve_options(options)
+    keywords, rows = solve_options(options), None
     if demand is not None:
         amounts, origins, destinations = demand_table(demand, roads)
         rows = (
@@ -182,7 +182,7 @@ def network_flow(
         "duration": (duration, ("link",)),
     }
     _, origins, destinations, amounts, waiting_cost, cost, capacity, congestion, duration = aligned(
-        named, {} if demand is None else {"commodity": rows}
+        named, {"commodity": rows}
     )
     if demand is None:
         origins, destinations = (
@@ -248,7 +248,7 @@ def network_flow(
     }
     initial, moves = (
         Labelled(as_array(start), (None, network.names)),
-        Sparse(*network.moves, 0, (size, size)),
+        Sparse(network.moves[0], network.moves[1], 0, (size, size)),
     )
     problem, _ = game_problem(
         initial,

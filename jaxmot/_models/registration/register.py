@@ -52,7 +52,14 @@ _SEARCH_POINTS = 64  # of a large source, on which the starts are compared
 
 
 class Registration(AbstractOutcome):
-    """What `register` returns."""
+    """The result of `register`: the pose `x -> scale * rotation @ x + translation`.
+
+    Attributes:
+        points: The moved source.
+        loss: The loss at this pose.
+        losses: The loss that each start reached.
+        transport: What the loss returned at this pose. With `overlap` it is `None`.
+    """
 
     rotation: Float[Array, "d d"]
     translation: Float[Array, "d"]
@@ -64,6 +71,11 @@ class Registration(AbstractOutcome):
     status: Int[Array, ""]
     error: Scalar
     steps: Int[Array, ""]
+
+    @property
+    def objective(self) -> Scalar:
+        """The same as `loss`."""
+        return self.loss
 
     def apply(self, points: Any) -> Float[Array, "... d"]:
         """Move other points, `(..., d)`, as the source was moved."""

@@ -23,6 +23,7 @@ from ..._messages.field import Flat
 from ..._penalties.functional import Earlier
 from ..driver import State
 from . import steps
+from .steps import Measures
 from .tangents import Family, Smooth
 
 Count = Int[Array, ""]
@@ -50,12 +51,7 @@ class Point(NamedTuple):
     residual: Flat  # the gradient less the slopes, over epsilon
     move: Flat | None  # over epsilon, where it is not the residual
     weighted: Flat  # its acting part, times the square roots of the shares
-    value: Scalar
-    mass: Scalar
-    scale: Scalar  # of the slopes, summed over the marginals
-    size: Scalar  # of the move
-    error: Scalar
-    drift: Scalar  # what rough gradients may have added to the error
+    measures: Measures  # over all scopes; the error includes the drift
     state: State
 
     @property
@@ -78,7 +74,9 @@ class Descent(NamedTuple):
     history: History
     length: Scalar
     is_mixed: Flag
-    nudges: Count  # 0 before the nudge, 1 while it is the trial, and then 2
+    is_forced: Flag  # whether the trial is kept whatever its objective
+    is_nudged: Flag
+    is_retried: Flag  # whether a solve that failed was repeated from a cold start
     best: Scalar
     idle: Count  # rounds since the best error
     status: Count
@@ -135,31 +133,23 @@ def begin(
     zeros, infinity = jnp.zeros_like(slopes), constant(np.inf, dtype)
     rows = jnp.zeros((_MEMORY, len(slopes)), _narrow(smooth, slopes))
     history = History(rows, rows, jnp.zeros((_MEMORY, _MEMORY), rows.dtype), zero)
-    point = Point(
-        slopes,
-        zeros,
-        zeros,
-        rows[0],
-        rows[0] if _is_stiff(smooth) else None,
-        rows[0],
-        *[infinity] * 6,
-        start,
-    )
-    inner = _inner(options, jnp.where(is_warm, 0, infinity))
-    status = first_status((~valid, Status.INVALID_INPUT), default=RUNNING)
+    unknown = Measures(infinity, infinity, infinity, infinity, infinity, infinity)
+    move = rows[0] if _is_stiff(smooth) else None
     return Descent(
-        point,
-        slopes,
-        start,
-        inner,
-        history,
-        constant(1, dtype),
-        no,
-        jnp.where(is_warm, np.int32(2), zero),
-        infinity,
-        zero,
-        status,
-        zero,
+        point=Point(slopes, zeros, zeros, rows[0], move, rows[0], unknown, start),
+        trial=slopes,
+        start=start,
+        options=_inner(options, jnp.where(is_warm, 0, infinity)),
+        history=history,
+        length=constant(1, dtype),
+        is_mixed=no,
+        is_forced=no,
+        is_nudged=is_warm,
+        is_retried=no,
+        best=infinity,
+        idle=zero,
+        status=first_status((~valid, Status.INVALID_INPUT), default=RUNNING),
+        rounds=zero,
     )
 
 
@@ -167,52 +157,39 @@ def _evaluated(
     smooth: Smooth, last: Descent, state: State, marginals: Flat, epsilon: Scalar
 ) -> Point:
     old = last.point
-    is_rough = ~any_member(~(old.drift < old.error / 50))
+    is_rough = ~any_member(~(old.measures.drift < old.measures.error / 50))
 
-    def step(family: Family, marginal: Array, slopes: Array, *before: Array) -> tuple:
-        return steps.step(
-            family, marginal, slopes, Earlier(*before, is_rough), epsilon, old.residual.dtype
-        )
+    def step(
+        family: Family, marginal: Array, slopes: Array, before: Array, gradient: Array
+    ) -> tuple:
+        earlier = Earlier(before, gradient, is_rough)
+        return steps.step(family, marginal, slopes, earlier, epsilon, old.residual.dtype)
 
-    found, (gradient, residual, move, weighted) = smooth.each(
-        step, marginals, last.trial, old.marginals, old.gradient
-    )
-    drift = jnp.where(is_rough, old.drift + found.drift.max(), 0)
-    numbers = (
-        found.value.sum(),
-        found.mass.sum(),
-        found.scale.sum(),
-        found.size.max(),
-        found.error.max() + drift,
-        drift,
-    )
-    return Point(
-        last.trial,
-        marginals,
-        gradient,
-        residual,
-        None if old.move is None else move,
-        weighted,
-        *numbers,
-        state,
-    )
+    each, vectors = smooth.each(step, marginals, last.trial, old.marginals, old.gradient)
+    gradient, residual, move, weighted = vectors
+    drift = jnp.where(is_rough, old.measures.drift + each.drift.max(), 0)
+    value, mass, scale = each.value.sum(), each.mass.sum(), each.scale.sum()
+    measures = Measures(value, mass, scale, each.size.max(), each.error.max() + drift, drift)
+    move = None if old.move is None else move
+    return Point(last.trial, marginals, gradient, residual, move, weighted, measures, state)
 
 
 def _falls(old: Point, new: Point, epsilon: Scalar) -> tuple[Flag, Scalar]:
     """Whether the objective fell, and the share by which the marginals changed."""
     change, eps = new.marginals - old.marginals, float(np.finfo(epsilon.dtype).eps)
+    before, after = old.measures, new.measures
     narrow = change.astype(old.residual.dtype)
     terms = (old.residual + new.residual) * narrow
     rise, size = (x.sum().astype(epsilon.dtype) * epsilon / 2 for x in (terms, jnp.abs(terms)))
-    distance, scale = jnp.abs(narrow).sum().astype(epsilon.dtype) / new.mass, new.scale
+    distance, scale = jnp.abs(narrow).sum().astype(epsilon.dtype) / after.mass, after.scale
     if old.move is not None:
         # A function that is far from quadratic has its own say.
-        direct = new.value - old.value - dot((old.slopes + new.slopes) / 2, change)
-        rounding = 16 * (eps + old.drift + new.drift) * (jnp.abs(old.value) + scale)
+        direct = after.value - before.value - dot((old.slopes + new.slopes) / 2, change)
+        rounding = 16 * (eps + before.drift + after.drift) * (jnp.abs(before.value) + scale)
         rise = jnp.where(jnp.abs(direct - rise) > rounding, direct, rise)
     doubt = jnp.fmin(4 * (old.state.error + new.state.error + 4 * eps) / distance, 1)
     noise = 4 * eps * scale * distance + doubt * size
-    return (rise < -noise) | ((rise <= noise) & (new.error <= 2 * old.error)), distance
+    return (rise < -noise) | ((rise <= noise) & (after.error <= 2 * before.error)), distance
 
 
 def _mixed(
@@ -234,17 +211,29 @@ def _mixed(
     return History(moves, changes, gram, filled), mixture
 
 
+def _move(point: Point, length: Scalar, further: Flat, is_mixed: Flag, scopes: int) -> Flat:
+    """Over epsilon: the point's own step, and what mixing adds to it."""
+    roots = jnp.sqrt((point.marginals * (scopes / point.measures.mass)).astype(further.dtype))
+    # A mixture that turns the step around seeks a saddle, which it then leaves as fast.
+    is_ahead = dot(point.weighted, point.weighted + roots * further) >= 0
+    own = jnp.where(length < _SHORT, point.residual, point.step)
+    return jnp.where(is_mixed, 1, length).astype(own.dtype) * own + jnp.where(
+        is_ahead, further, -further
+    )
+
+
 def advance(
     smooth: Smooth, last: Descent, state: State, marginals: Flat, epsilon: Scalar, options: Options
 ) -> Descent:
     """Judge the trial by its solve, and choose the next."""
     old, rounds, eps = last.point, last.rounds + 1, float(np.finfo(epsilon.dtype).eps)
     new = _evaluated(smooth, last, state, marginals, epsilon)
-    is_first, is_finite = last.rounds == 0, jnp.isfinite(new.value + new.error)
+    is_first, is_finite = last.rounds == 0, jnp.isfinite(new.measures.value + new.measures.error)
     falls, distance = _falls(old, new, epsilon)
-    is_kept = is_first | (is_finite & (falls | (last.nudges == 1)))
+    is_kept = is_first | (is_finite & (falls | last.is_forced))
     point = select(is_kept, new, old)
-    notify(options.progress, rounds, point.error)
+    measures = point.measures
+    notify(options.progress, rounds, measures.error)
 
     longer, shorter = jnp.minimum(1, 2 * last.length), last.length / 4
     length = jnp.where(is_kept, longer, jnp.where(last.is_mixed, last.length, shorter))
@@ -256,41 +245,24 @@ def advance(
         is_usable & (is_kept | ~last.is_mixed) & (length >= _SHORT) & jnp.isfinite(mixture).all()
     )
     further = dot(jnp.where(is_mixed, mixture, 0), history.moves)
-    # A mixture that turns the step around seeks a saddle, which it then leaves as fast.
-    ahead = (
-        dot(
-            point.weighted,
-            point.weighted
-            + jnp.sqrt((point.marginals * (len(smooth.shapes) / point.mass)).astype(further.dtype))
-            * further,
-        )
-        >= 0
-    )
-    move = (
-        point.residual
-        if point.move is None
-        else jnp.where(length < _SHORT, point.residual, point.move)
-    )
-    move = jnp.where(is_mixed, 1, length).astype(move.dtype) * move + jnp.where(
-        ahead, further, -further
-    )
+    move = _move(point, length, further, is_mixed, len(smooth.shapes))
     trial = point.slopes + epsilon * move.astype(epsilon.dtype)
     # A symmetric problem ends on a saddle. An earlier nudge could change which minimum is found.
-    is_due = (last.nudges == 0) & (point.error <= jnp.maximum(options.tol, _CLOSE))
+    is_due = ~last.is_nudged & (measures.error <= jnp.maximum(options.tol, _CLOSE))
     trial = changed_if(is_due, lambda x: nudged(smooth, x, epsilon), trial)
-    nudges = jnp.where(is_due, np.int32(1), jnp.where(last.nudges == 1, 2, last.nudges))
-    start = point.state._replace(
-        epsilon=jnp.where(length * point.size > _FAR, jnp.inf, point.state.epsilon)
-    )
 
-    error, solved = jnp.maximum(point.error, point.state.error), point.state.status
+    error, solved = jnp.maximum(measures.error, point.state.error), point.state.status
     best, idle = select(
-        (error < 0.9 * last.best) | (last.nudges == 1),
-        (error, np.int32(0)),
+        (error < 0.9 * last.best) | last.is_forced,
+        (error, constant(0, np.int32)),
         (last.best, last.idle + 1),
     )
-    floor = eps * (4 + point.scale / (epsilon * point.mass))
-    is_unsolved = ~has_status(solved, Status.CONVERGED) & (point.state.error > options.tol)
+    floor = eps * (4 + measures.scale / (epsilon * measures.mass))
+    is_blocked = ~has_status(solved, Status.CONVERGED) & (point.state.error > options.tol)
+    is_blocked &= (options.tol > 0) & (measures.error < 10 * point.state.error)
+    # Far-off trials can leave potentials so large that a warm solve runs out of digits.
+    is_cold = is_blocked | (length * measures.size > _FAR)
+    start = point.state._replace(epsilon=jnp.where(is_cold, jnp.inf, point.state.epsilon))
     is_stalled = (length < eps) | ((idle >= _PATIENCE) & (best < 30 * floor))
     status = first_status(
         (has_status(solved, Status.INFEASIBLE), Status.INFEASIBLE),
@@ -298,13 +270,8 @@ def advance(
         ((error <= options.tol) & (options.tol > 0) & ~is_due, Status.CONVERGED),
         ((options.tol > 0) & is_stalled, Status.INACCURATE),
         (rounds >= options.max_steps, Status.MAX_STEPS),
-        default=jnp.where(
-            is_unsolved & (options.tol > 0) & (point.error < 10 * point.state.error),
-            solved,
-            RUNNING,
-        ),
+        default=jnp.where(is_blocked & last.is_retried, solved, RUNNING),
     )
-    inner = _inner(options, jnp.where(is_due, 0.01 * _CLOSE, point.error))
-    return Descent(
-        point, trial, start, inner, history, length, is_mixed, nudges, best, idle, status, rounds
-    )
+    inner = _inner(options, jnp.where(is_due, 0.01 * _CLOSE, measures.error))
+    flags = is_mixed, is_due | is_blocked, last.is_nudged | is_due, last.is_retried | is_blocked
+    return Descent(point, trial, start, inner, history, length, *flags, best, idle, status, rounds)

@@ -61,8 +61,8 @@ class TangentReader(AbstractReader):
         split, slopes, ordinary = self.parts(solution)
 
         def value(split: Tangents, root: tuple[Flat, Flat, Flat, tuple]) -> Scalar:
-            slopes, marginals, z, outcome = root
-            linear = Solution(split.problem(slopes), z, *outcome, self.inner).objective
+            slopes, marginals, z, (status, error, steps) = root
+            linear = Solution(split.problem(slopes), z, status, error, steps, self.inner).objective
             return linear + _beyond_tangents(split.smooth, slopes, marginals)
 
         outcome = solution.status, solution.error, solution.steps

@@ -22,6 +22,7 @@ from ..._core.loop import while_loop
 from ..._core.options import Options, default_tol
 from ..._core.progress import finish
 from ..._core.status import RUNNING
+from ..._graph.junction_tree import Scope
 from ..._messages.field import Flat
 from ..._problem.problem import Problem, current
 from ..driver import State
@@ -99,18 +100,18 @@ def _descend(
     finish(options.progress, last.rounds >= 0)
     slopes, state = last.point.slopes, last.point.state
     stored = solver._job(split.problem(slopes), request._replace(options=options)).stored(state)
-    error = jnp.maximum(last.point.error, state.error)
+    error = jnp.maximum(last.point.measures.error, state.error)
     return slopes, state, Solution(None, stored, last.status, error, last.rounds, first.reader)  # pyright: ignore[reportArgumentType]
 
 
 def _start(split: Tangents, init: Any, dtype: np.dtype) -> tuple[Flat, Any, bool]:
     """The first slopes, the start of the first solve, and whether the slopes are a solution's."""
     layout, shapes = split.rest._layout, split.smooth.shapes
-    tables = {
+    tables: dict[Scope, Any] = {
         scope: np.zeros(shape, dtype) for scope, shape in zip(split.scopes, shapes, strict=True)
     }
     is_warm = isinstance(init, Solution) and isinstance(init._reader, TangentReader)
-    if is_warm:
+    if isinstance(init, Solution) and isinstance(init._reader, TangentReader):
         earlier, slopes, _ = init._reader.parts(init)
         names = init.problem._layout.names
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
