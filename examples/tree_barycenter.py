@@ -1,7 +1,7 @@
 """Barycenters of four dithered shapes on a seven-node tree, after Ba and Quellmalz (2022), 6.2.
 
 The shapes are the leaves. Each inner node is the average of its neighbours, on a lattice of points.
-Below the tree, the paper's weights and a larger epsilon are solved with direct sums and with `NFFT`.
+Below the tree is the middle node at a larger epsilon, by direct sums and by `NFFT`.
 """
 
 import argparse

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from examples._files import read_cells, read_points, read_tntp
 
 CELLS = "cell,Day,gene a,type\nc1,0,0.5,stem\nc2,0,-1.25,stem\nc3,1.5,3.5,blood\n"
-NETWORK = "<NUMBER OF LINKS> 2\n<FIRST THRU NODE> 2\n<END OF METADATA>\n~ a b ;\n1 2 90.5 1 4 ;\n2 1 80 1 5;\n"
+NETWORK = "<NUMBER OF LINKS> 2\n<FIRST THRU NODE> 2\n<END OF METADATA>\n"
+NETWORK += "~ a b ;\n1 2 90.5 1 4 ;\n2 1 80 1 5;\n"
 TRIPS = "<TOTAL OD FLOW> 40\n<END OF METADATA>\nOrigin 1\n 1 : 0; 2 : 30.0;\nOrigin\t2\n 1 : 10;\n"
 POINTS = np.arange(36.0).reshape(12, 3)
 PLY = "ply\nformat {} 1.0\nelement vertex 12\n" + "".join(f"property float {x}\n" for x in "xyz")

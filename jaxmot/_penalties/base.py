@@ -86,6 +86,11 @@ class AbstractPenalty(eqx.Module):
     def _prox(self, log_mass: Marginal, epsilon: Scalar, *logs: Any) -> Marginal:
         return self.log_prox(log_mass, epsilon)
 
+    @property
+    def _takes_pairs(self) -> bool:
+        """Whether `_prox` takes a paired `log_mass`, and then keeps all digits of its weight."""
+        return False
+
     def _kinks(self) -> tuple[ArrayLike, ...]:
         """The masses at which `value` has no derivative."""
         return self.bounds()

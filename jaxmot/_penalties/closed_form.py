@@ -10,6 +10,7 @@ from .._core.arrays import like
 from .._core.inputs import as_array
 from .._core.labels import all_axes
 from .._core.logdomain import finite_or, safe_log
+from .._core.paired import is_paired, joined, paired_kernel
 from .._core.status import Condition, non_negative
 from .base import AbstractPenalty, Marginal, Scalar, clamp
 
@@ -21,6 +22,13 @@ def target_and_weight(penalty: Any) -> list[Condition]:
 def log_bound(bound: Array) -> Array:
     """The logarithm of a number from 0 to `inf`, with finite derivatives at both ends."""
     return jnp.where(bound == jnp.inf, jnp.inf, safe_log(finite_or(bound, 1)))
+
+
+def _reach(weight: Array, epsilon: Scalar, log_mass: Marginal) -> Marginal:
+    """How far a linear price moves a log-mass."""
+    return like(
+        paired_kernel(-weight, 0, epsilon) if is_paired(log_mass) else weight / epsilon, log_mass
+    )
 
 
 class Fixed(AbstractPenalty):
@@ -180,8 +188,12 @@ class L1(AbstractPenalty):
         return (safe_log(self.target),)
 
     def _prox(self, log_mass: Marginal, epsilon: Scalar, *logs: Array) -> Marginal:
-        reach = like(self.weight / epsilon, log_mass)
-        return clamp(like(logs[0], log_mass), log_mass - reach, log_mass + reach)
+        reach = _reach(self.weight, epsilon, log_mass)
+        return clamp(like(logs[0], log_mass), joined(log_mass - reach), joined(log_mass + reach))
+
+    @property
+    def _takes_pairs(self) -> bool:
+        return True
 
     def _kinks(self) -> tuple[ArrayLike, ...]:
         return (self.target,)
@@ -225,7 +237,11 @@ class Shortfall(AbstractPenalty):
         return (safe_log(self.target),)
 
     def _prox(self, log_mass: Marginal, epsilon: Scalar, *logs: Array) -> Marginal:
-        return clamp(log_mass + like(self.weight / epsilon, log_mass), -jnp.inf, logs[0])
+        return clamp(joined(log_mass + _reach(self.weight, epsilon, log_mass)), -jnp.inf, logs[0])
+
+    @property
+    def _takes_pairs(self) -> bool:
+        return True
 
     def _spread(self) -> ArrayLike:
         return self.weight.max()

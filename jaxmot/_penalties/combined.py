@@ -41,6 +41,10 @@ class Boxed(AbstractPenalty):
             result = clamp(result, *bounds)
         return result
 
+    @property
+    def _takes_pairs(self) -> bool:
+        return self.penalty._takes_pairs
+
     def _kinks(self) -> tuple[ArrayLike, ...]:
         return (*self.penalty._kinks(), *self.bounds())
 
@@ -75,6 +79,10 @@ class Masked(AbstractPenalty):
 
     def _prox(self, log_mass: Marginal, epsilon: Scalar, *logs: Any) -> Marginal:
         return self._only_real(self.penalty._prox(log_mass, epsilon, *logs), -jnp.inf)
+
+    @property
+    def _takes_pairs(self) -> bool:
+        return self.penalty._takes_pairs
 
     def _kinks(self) -> tuple[ArrayLike, ...]:
         return self.penalty._kinks()

@@ -191,7 +191,7 @@ def _step(terms: Terms, logs: Rows, last: _Search) -> _Search:
     return _by_row(last.is_done, last._replace(steps=None), search)._replace(steps=last.steps + 1)
 
 
-def _nearest(terms: Terms, logs: Rows, table: Rows) -> PerSum:
+def nearest_multipliers(terms: Terms, logs: Rows, table: Rows) -> PerSum:
     """The multipliers of a log-scaling, with the signs that their bounds allow."""
     alive = ((logs > -jnp.inf) & jnp.isfinite(table)).astype(logs.dtype)
     overlaps = _sums(terms.features, jnp.where(alive > 0, table, 0))
@@ -204,7 +204,7 @@ def _nearest(terms: Terms, logs: Rows, table: Rows) -> PerSum:
 
 @jax.jit
 def _search(terms: Terms, logs: Rows, start: Rows) -> Found:
-    x = _nearest(terms, logs, start)
+    x = nearest_multipliers(terms, logs, start)
     zeros = jnp.zeros_like(x[:, 0])
     blank = _Point(x, zeros, zeros, jnp.zeros_like(x), jnp.zeros((*x.shape, x.shape[1]), x.dtype))
     first = _Search(

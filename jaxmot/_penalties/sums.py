@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .._core.logdomain import finite_or
 from .base import AbstractJointPenalty, Marginal, Scalar
 from .moments import Moments
-from .multipliers import Found, Rows, Terms, bound_for, combined, multipliers
+from .multipliers import Found, Rows, Terms, bound_for, combined, multipliers, nearest_multipliers
 
 
 class Verdict(NamedTuple):
@@ -95,6 +95,24 @@ class Sums(AbstractJointPenalty):
         """The new log-scaling, from a guess at it. The cavity may be `-inf`."""
         return self._table(
             combined(self.terms.features, self._solved(cavity, epsilon, start).value)
+        )
+
+    def dual_term(
+        self, cavity: Marginal, epsilon: Scalar, z: Marginal, otherwise: Scalar
+    ) -> Scalar:
+        """The least of the penalty plus `epsilon * sum z * m`.
+
+        `otherwise` is that sum at the update's marginal. It has more digits, but is too large if
+        the update was not solved, as it may not be far from the optimum.
+        """
+        terms, logs, table = self.terms, self._rows(cavity), self._rows(z)
+        x, root = nearest_multipliers(terms, logs, table), float(np.finfo(z.dtype).eps) ** 0.5
+        parts = epsilon * x * (finite_or(bound_for(terms, x)) - epsilon * terms.give * x / 2)
+        missed = jnp.where(logs > -jnp.inf, jnp.abs(combined(terms.features, x) - table), 0).max()
+        is_told = missed <= root * jnp.abs(x).sum(1).max()
+        size = jnp.abs(parts).sum() + epsilon * jnp.abs(x).sum(1).max() * jnp.exp(cavity + z).sum()
+        return jnp.where(
+            is_told & ~(otherwise - parts.sum() <= root * size), parts.sum(), otherwise
         )
 
     def verdict(self, cavity: Marginal, epsilon: Scalar, z: Marginal, most: Scalar) -> Verdict:

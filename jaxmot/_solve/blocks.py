@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import take
 from .._core.fused import largest, reduced
 from .._core.logdomain import finite_or, safe_log
+from .._core.paired import paired
 from .._costs.base import Scalar, Shape
 from .._messages.machine import Stacked
 from .._penalties.base import AbstractPenalty
@@ -65,6 +66,8 @@ def _propose(
         return log_mass + _joint_scaling(penalty, own, cavity, epsilon)
     if own.base is None or type(penalty) is Fixed:
         return prox(log_mass)
+    if penalty._takes_pairs:
+        return prox(paired(log_mass, -own.base))
     # What rounding takes from the true cavity is so small that the update is linear in it.
     rounded = log_mass - own.base
     return jnp.add(
@@ -138,20 +141,36 @@ class Blocks(eqx.Module):
             propose, cavities, epsilons, self.logs, self.bases or nothing, scalings or nothing
         )
 
+    def dual_terms(
+        self, group: int, cavity: Stacked, z: Stacked, epsilon: Array, found: Array
+    ) -> Array:
+        """Of a joint group, from those that were `found` at the updates' marginals."""
+
+        def term(penalty: Any, cavity: Array, z: Array, epsilon: Scalar, found: Scalar) -> Scalar:
+            return penalty.dual_term(
+                cavity.reshape(penalty.shape), epsilon, z.reshape(penalty.shape), found
+            )
+
+        return self.penalties[group].map(term, *self._unbased(group, cavity, z, epsilon), found)
+
+    def _unbased(
+        self, group: int, cavity: Stacked, z: Stacked, epsilon: Array
+    ) -> tuple[Array, ...]:
+        """Also gives each member an epsilon, if there is one for all."""
+        cavity = cavity if self.bases is None else cavity - self.bases[group]
+        return cavity, self.whole(group, z), jnp.broadcast_to(epsilon.ravel(), len(z))
+
     def verdict(
         self, group: int, cavity: Stacked, z: Stacked, epsilon: Array, most: Scalar
     ) -> Verdict:
-        """Of a joint group. `epsilon` is one number, or one for each member."""
+        """Of a joint group."""
 
         def judge(penalty: Any, cavity: Array, z: Array, epsilon: Scalar) -> Verdict:
             return penalty.verdict(
                 cavity.reshape(penalty.shape), epsilon, z.reshape(penalty.shape), most
             )
 
-        cavity = cavity if self.bases is None else cavity - self.bases[group]
-        return self.penalties[group].map(
-            judge, cavity, self.whole(group, z), jnp.broadcast_to(epsilon, len(z))
-        )
+        return self.penalties[group].map(judge, *self._unbased(group, cavity, z, epsilon))
 
     def asked(self, proposals: Sequence[Stacked], cavities: Sequence[Stacked]) -> list[Stacked]:
         """The proposals, with the least allowed mass at dead entries."""

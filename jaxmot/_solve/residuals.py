@@ -106,6 +106,8 @@ def updated(
             paid = epsilons[k] * blocks.bases[k] * masses
             terms, sizes = terms + paid, sizes + jnp.abs(paid)
         merit, size, error = reduced([terms, sizes, gap])
+        if blocks.joint[k]:
+            merit = blocks.dual_terms(k, cavity, x, epsilons[k], merit)
         if exempt is not None and exempt[0] == k:
             error = jnp.where(np.arange(len(x)) == exempt[1], 0, error)
         weights.append(weight)
@@ -154,7 +156,10 @@ def measured(
         share, wanted = jnp.exp(have - shift), jnp.exp(asked - shift)
         digits = jnp.abs(finite_or(x)) + jnp.abs(finite_or(cavity))
         if blocks.bases is not None:
-            digits += jnp.abs(blocks.bases[k]) * (2 if blocks.joint[k] else _EXTENSION)
+            # A penalty's own parameters over epsilon are rounded too, unless it takes pairs.
+            is_exact = fixed[k] or blocks.penalties[k].members._takes_pairs
+            rate = 0 if is_exact else 2 if blocks.joint[k] else 2 * jnp.abs(rates[k])
+            digits += jnp.abs(blocks.bases[k]) * (_EXTENSION + rate)
         x = finite_or(blocks.whole(k, x))
         gain = x * (
             lower if fixed[k] else jnp.where(x >= 0, lower, jnp.minimum(upper, traits.most))
