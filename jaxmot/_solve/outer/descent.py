@@ -42,6 +42,8 @@ _SHORT = 1e-2
 # The error at which the slopes are nudged.
 _CLOSE = 1e-3
 _PATIENCE = 30
+# The largest tolerance of a solve.
+_ROUGHEST = 1e-3
 
 
 class Point(NamedTuple):
@@ -104,12 +106,12 @@ def nudged(smooth: Smooth, slopes: Flat, epsilon: Scalar) -> Flat:
     return slopes + smooth.each(lambda x, part: ((), [steps.nudge(x, part, epsilon)]), noise)[1][0]
 
 
-def _inner(options: Options, error: Scalar) -> Options:
+def _inner(options: Options, error: Scalar, most: Scalar | float = _ROUGHEST) -> Options:
     """The options of a solve whose marginals must be far more accurate than `error`."""
     usual, eps = default_tol(error.dtype), float(np.finfo(error.dtype).eps)
     final = jnp.where(options.tol > 0, options.tol, usual)
     tol = jnp.maximum(
-        jnp.fmin(error / 100, 1e-3), jnp.minimum(jnp.maximum(final / 10, 100 * eps), final)
+        jnp.fmin(error / 100, most), jnp.minimum(jnp.maximum(final / 10, 100 * eps), final)
     )
     entry_tol = (
         None if options.entry_tol is None else options.entry_tol * jnp.maximum(tol / final, 1)
@@ -230,16 +232,20 @@ def advance(
     new = _evaluated(smooth, last, state, marginals, epsilon)
     is_first, is_finite = last.rounds == 0, jnp.isfinite(new.measures.value + new.measures.error)
     falls, distance = _falls(old, new, epsilon)
-    is_kept = is_first | (is_finite & (falls | last.is_forced))
+    # A stiff penalty magnifies a solve's error, which can make a point look better than any other.
+    is_redone = (last.length < _SHORT) & (state.error < old.state.error / 10)
+    is_redone &= old.state.error > options.tol / 100
+    is_kept = is_first | (is_finite & (falls | last.is_forced | is_redone))
     point = select(is_kept, new, old)
     measures = point.measures
     notify(options.progress, rounds, measures.error)
 
-    longer, shorter = jnp.minimum(1, 2 * last.length), last.length / 4
+    longer, shorter = jnp.where(is_redone, 1, jnp.minimum(1, 2 * last.length)), last.length / 4
     length = jnp.where(is_kept, longer, jnp.where(last.is_mixed, last.length, shorter))
     # While whole steps succeed, they decide which minimum is found. Mixing waits until it is near.
     is_near = distance < jnp.where(jnp.minimum(length, last.length) < 1, _NEAR, _SETTLED)
-    is_usable = ~is_first & is_finite & (is_near | (last.is_mixed & (distance < _NEAR)))
+    is_usable = is_finite & (is_near | (last.is_mixed & (distance < _NEAR)))
+    is_usable &= ~is_first & ~is_redone
     history, mixture = _mixed(last.history, old, new, point, is_usable, epsilon)
     is_mixed = (
         is_usable & (is_kept | ~last.is_mixed) & (length >= _SHORT) & jnp.isfinite(mixture).all()
@@ -272,6 +278,8 @@ def advance(
         (rounds >= options.max_steps, Status.MAX_STEPS),
         default=jnp.where(is_blocked & last.is_retried, solved, RUNNING),
     )
-    inner = _inner(options, jnp.where(is_due, 0.01 * _CLOSE, measures.error))
+    most = jnp.minimum(last.options.tol * jnp.where(is_kept, 2, 0.1), _ROUGHEST)
+    most = most if _is_stiff(smooth) else _ROUGHEST
+    inner = _inner(options, jnp.where(is_due, 0.01 * _CLOSE, measures.error), most)
     flags = is_mixed, is_due | is_blocked, last.is_nudged | is_due, last.is_retried | is_blocked
     return Descent(point, trial, start, inner, history, length, *flags, best, idle, status, rounds)
