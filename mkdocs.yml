@@ -3,6 +3,11 @@ site_description: Multi-marginal optimal transport on graphs, in JAX
 theme:
   name: material
   font: false
+extra_css: [wide.css]
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__
 nav:
   - A first solve: index.md
   - Guides:
@@ -44,6 +49,7 @@ plugins:
         python:
           paths: [.]
           options:
+            filters: ["!^_"]
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true

@@ -225,6 +225,15 @@ def _taken(array: Any, index: np.ndarray, axis: int) -> Any:
         return jnp.where(present, array[(slice(None),) * axis + (index,)], 0)
 
 
+def oriented(array: Any, axes: Axes, names: Sequence[Hashable]) -> Labelled:
+    """A table is transposed if its two axes have these names the other way round."""
+    if len(axes) == 2 and all(isinstance(x, str) for x in names):
+        if [x and x.names for x in axes[::-1]] == [(x,) for x in names]:
+            with jax.ensure_compile_time_eval():
+                return Labelled(array.swapaxes(-1, -2), axes[::-1])
+    return Labelled(array, axes)
+
+
 def unstacked(
     array: Any, axis: Axis, nodes: Sequence[Hashable], source: str, *, is_mass: bool
 ) -> Labelled:
@@ -250,8 +259,9 @@ def unstacked(
         )
     if (index < 0).any() and not is_mass:
         raise ValueError(
-            f"{source} leaves out combinations of labels. "
-            "Fill them in with unstack(fill_value=...)."
+            f"{source} leaves out combinations of labels. Give them a value with "
+            "x.reindex(pd.MultiIndex.from_product(x.index.levels), fill_value=...). "
+            "In a cost, np.inf forbids them."
         )
     with jax.ensure_compile_time_eval():
         table = _taken(array, index.ravel(), 0).reshape(index.shape)

@@ -46,7 +46,7 @@ class FreeSupport(AbstractOutcome):
     steps: Int[Array, ""]
 
 
-class _InnerOptions(TypedDict, total=False):
+class InnerOptions(TypedDict, total=False):
     solver: AbstractSolver | None
     memory_limit: int | None
     entry_tol: float | None
@@ -65,7 +65,7 @@ def free_support_barycenter(
     init: FreeSupport | None = None,
     throw: bool = False,
     progress: Any = None,
-    **options: Unpack[_InnerOptions],
+    **options: Unpack[InnerOptions],
 ) -> FreeSupport:
     """Move points of equal mass to minimise `sum_j w_j OT(points, cloud_j)`, by (L-)BFGS.
 

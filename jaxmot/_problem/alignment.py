@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .._core.inputs import as_cost_array
-from .._core.labels import Axes, Axis, Moves, Order, axes_of, moved, unstacked
+from .._core.labels import Axes, Axis, Moves, Order, axes_of, moved, oriented, unstacked
 from .._core.status import warn
 from .._costs.base import AbstractCost
 from .._penalties.base import AbstractPenalty
@@ -166,7 +166,8 @@ def _on_scope(
     if len(axes) > len(nodes):
         # These are the axes of a grid, which has no labels.
         return _Leaf(array, (), (), is_mass)
-    return _Leaf(array, axes, nodes[len(nodes) - len(axes) :], is_mass)
+    table = oriented(array, axes, nodes)
+    return _Leaf(table.array, table.axes, nodes[len(nodes) - len(axes) :], is_mass)
 
 
 def _rebuilt(store: Any, arrays: Mapping[int, Any]) -> Any:

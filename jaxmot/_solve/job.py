@@ -19,7 +19,6 @@ from .._core.status import Status, has_status
 from .._costs.sketch import can_sketch
 from .._graph.programs import programs
 from .._messages.field import Flat
-from .._penalties.moments import Moments
 from .._problem.packing import Packed
 from . import driver, linear
 from .anderson import Anderson
@@ -32,7 +31,6 @@ from .sweeps import Plain
 from .system import AbstractLinearisable, AbstractMethod, AbstractSystem
 
 # With fewer potentials, mixing beats Newton's method, which is then not worth compiling.
-# `Moments` counts as many, since its multipliers are tightly coupled to the other potentials.
 _MANY_BLOCKS = 5
 _SMALL = 2**17  # operations in a sweep
 _QUICK = {
@@ -110,7 +108,6 @@ class DualRecipe(AbstractRecipe):
 def with_newton(method: AbstractMethod, recipe: AbstractRecipe, request: Request) -> AbstractMethod:
     """Mixing hands over to Newton's method where that pays."""
     is_many = len(recipe.packed.graph.blocks) >= _MANY_BLOCKS
-    is_many |= any(type(group.members) is Moments for group in recipe.packed.penalties)
     return (
         Hybrid()
         if type(method) is Anderson and is_many and request.unrolled_steps is None

@@ -75,7 +75,10 @@ def _advance(
         (search.direction, jnp.int32(0)),
     )
     shorter = jnp.where(~kept & (search.length > 1e-3), search.length / 4, 0)
-    return _Search(direction, jnp.where(fresh, 1, shorter), damping), steps
+    # Too little damping leaves a system without a solution, as where no plan meets the bounds.
+    is_void = fresh & ~(jnp.abs(direction).max() > 0)
+    length = jnp.where(is_void, 0, jnp.where(fresh, 1, shorter))
+    return _Search(direction, length, jnp.where(is_void, 16 * damping, damping)), steps
 
 
 class NewtonMethod(AbstractMethod):

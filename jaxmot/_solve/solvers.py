@@ -85,8 +85,8 @@ class Sinkhorn(AbstractSolver):
 
     Args:
         acceleration: `"anderson"` mixes past sweeps whenever that raises the dual value, and starts
-            at a larger epsilon where that pays. With five potentials or more, or with `Moments`, it
-            turns to Newton's method if 40 sweeps do not suffice. `None` is the plain iteration.
+            at a larger epsilon where that pays. With five potentials or more, it turns to Newton's
+            method if 40 sweeps do not suffice. `None` is the plain iteration.
         schedule: `"sweep"` updates all potentials in a step, depth first. `"greedy"` updates only
             the one with the largest error (the Gauss-Southwell rule), without acceleration.
 

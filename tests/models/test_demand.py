@@ -60,3 +60,10 @@ def test_an_impossible_demand_names_the_link_or_the_horizon():
         flow(demand=DEMAND)
     with pytest.raises(ValueError, match="either demand"):
         flow(amounts=1.0)
+
+
+def test_a_pivoted_table_is_read_by_its_names_and_its_gaps_are_named():
+    table = pd.DataFrame(DEMAND, *(pd.Index(TOWNS, name=x) for x in ("origin", "destination")))
+    assert_allclose(flow(demand=table.T).flow, flow().flow)
+    with pytest.raises(ValueError, match=r"NaN from 'Birch' to 'Birch'.*fillna"):
+        flow(demand=table.where(table > 0))

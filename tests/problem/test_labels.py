@@ -194,3 +194,25 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_no_model_depends_on_the_order_of_a_labelled_input(name):
     assert_allclose(MODELS[name](flipped), MODELS[name](lambda x: x), atol=1e-4)
+
+
+def test_a_crosstab_is_turned_by_the_names_of_its_axes():
+    zones = [pd.Index(ZONES, name=name) for name in ("home", "work")]
+    trips = pd.DataFrame([[10.0, 20.0], [40.0, 30.0]], *zones)
+    totals = {"home": jm.Fixed(trips.sum(axis=1)), "work": jm.Fixed(trips.sum(axis=0))}
+    for costs, penalties in (
+        ({}, {("home", "work"): jm.Fixed(trips.T)}),
+        ({("home", "work"): -np.log(trips.T)}, totals),
+    ):
+        table = jm.solve(jm.Problem(costs, penalties, epsilon=1)).table("home", "work")
+        pd.testing.assert_frame_equal(table, trips, rtol=1e-5)
+
+
+def test_the_remedy_for_a_cost_with_missing_combinations_works():
+    people = pd.DataFrame({"a": list("xxyy"), "b": list("uvuv"), "c": list("ppqp")})
+    cost = -np.log(people.groupby(["a", "b", "c"]).size())
+    with pytest.raises(ValueError, match=r"reindex.*np\.inf forbids"):
+        jm.Problem({("a", "b", "c"): cost}, {}, epsilon=1)
+    cost = cost.reindex(pd.MultiIndex.from_product(cost.index.levels), fill_value=np.inf)
+    table = jm.solve(jm.Problem({("a", "b", "c"): cost}, {}, epsilon=1)).table("a", "b", "c")
+    assert_allclose(table, np.exp(-cost))

@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from ..._core.arrays import is_traced
 from ..._core.inputs import as_array
-from ..._core.labels import Axis, axes_of, unstacked
+from ..._core.labels import Axis, axes_of, oriented, unstacked
 
 Names = Sequence[Hashable]
 States = Int[np.ndarray, "count"]
@@ -44,8 +44,10 @@ def demand_table(demand: Any, links: Sequence[tuple]) -> tuple[Any, Names, Names
         keys, demand = Axis(tuple(demand), (None, None), levels=((), ())), list(demand.values())
         axes = (keys,)
     table = as_array(demand, "demand")
-    if axes and len(axes) == 1 and axes[0] and len(axes[0].names) == 2:
-        found = unstacked(table, axes[0], ("origin", "destination"), "demand", is_mass=True)
+    if axes:
+        found = oriented(table, axes, ends := ("origin", "destination"))
+        if len(axes) == 1 and axes[0] and len(axes[0].names) == 2:
+            found = unstacked(table, axes[0], ends, "demand", is_mass=True)
         table, axes = found.array, found.axes
     if table.ndim != 2 or not table.size:
         raise ValueError(f"demand has shape {table.shape}. Pass a table, origins by destinations.")
@@ -57,6 +59,11 @@ def demand_table(demand: Any, links: Sequence[tuple]) -> tuple[Any, Names, Names
         )
     if any(len(set(side)) < len(side) for side in sides):
         raise ValueError("demand names a junction twice. Add those up with groupby().")
+    if axes and not is_traced(table) and len(gaps := np.argwhere(np.isnan(np.asarray(table)))):
+        raise ValueError(
+            f"demand is NaN from {sides[0][gaps[0, 0]]!r} to {sides[1][gaps[0, 1]]!r}. "
+            "If nobody makes such trips, call fillna(0)."
+        )
     return table, list(sides[0]), list(sides[1])
 
 
