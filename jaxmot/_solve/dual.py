@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -66,8 +67,15 @@ class Dual(AbstractLinearisable):
     def correction(self, residual: Callable[[], Array], weight: Flat) -> Array | None:
         """Between two penalised grids, the coarser grids take the smooth part of the residual."""
         graph = self.field.graph
-        grids = [self.field.costs[x.group].row(x.row) for x in graph.costs if len(x.scope) > 1]
-        grids = [x.cost if isinstance(x, Extended) else x for x in grids]
+        rows: dict[int, list[int]] = {}
+        for x in graph.costs:
+            if len(x.scope) > 1:
+                rows.setdefault(x.group, []).append(x.row)
+
+        def plain(cost: Any) -> Any:
+            return cost.cost if isinstance(cost, Extended) else cost
+
+        grids = [plain(self.field.costs[k].outline) for k in rows]
         shapes = {graph.shape(x.scope) for x in graph.blocks} | {x.shapes[0] for x in grids}
         is_pair = len({x.scope for x in graph.blocks}) == len(graph.blocks) == 2
         if not (is_pair and grids and all(type(x) is Grid for x in grids) and len(shapes) == 1):
@@ -77,7 +85,8 @@ class Dual(AbstractLinearisable):
         start = math.prod(shape) if self.unread.start == 0 else 0
         roots = weight[start : start + math.prod(shape)].reshape(shape)
         excess = roots * residual()[:-1].reshape(shape).astype(roots.dtype)
-        blur = total([grid._blur(self.epsilon) for grid in grids])  # pyright: ignore[reportAttributeAccessIssue]
+        blurs = {k: self.field.costs[k].map(lambda x: plain(x)._blur(self.epsilon)) for k in rows}
+        blur = total([blurs[k][np.array(chosen)].sum(0) for k, chosen in rows.items()])
         return jnp.pad(levels.correction(excess, roots * roots, blur).ravel(), (0, 1))
 
     def brackets(self, tier: Tier) -> bool:

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Hashable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -32,6 +33,7 @@ def _solved_in_turn(job: Job, recipes: AbstractRecipe, starts: State) -> State:
         return lax.map(lambda x: solved(x[0], job.method, job.request, x[1]), (recipes, starts))
     options = frozen(job.request.options)
     states = lax.map(lambda x: run(x[0], job.method, options, x[1]), frozen((recipes, starts)))
+    recipes = jax.tree.map(jnp.asarray, recipes)
     # Inside a loop, JAX would drop the derivative rule when it differentiates a second time.
     return jax.vmap(lambda recipe, state: differentiated(recipe, state, options))(recipes, states)
 
