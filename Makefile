@@ -4,10 +4,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: test test-oldest test-docs demo bench docs lint
+.PHONY: test test-long test-oldest test-docs demo bench docs lint
 
 test: $(VENV)/.has-test
-	$(PYTEST) $(TESTS)
+	$(PYTEST) -m "not long" $(TESTS)
+
+test-long: $(VENV)/.has-test
+	$(PYTEST) -m long $(TESTS)
 
 # Every `name>=version` among the dependencies is installed as `name==version`.
 test-oldest: VENV := $(VENV)-oldest

@@ -7,6 +7,7 @@ from PIL import Image
 from examples import learn_cost, palette
 
 
+@pytest.mark.long
 def test_the_learned_cost_has_the_prices_that_made_the_flows():
     with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer powers
         history = learn_cost.fit(40, 200)[-1]

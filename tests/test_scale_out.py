@@ -47,6 +47,7 @@ def test_a_batch_shards_over_devices_with_its_gradients():
         assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rows", ["points", "matrix"])
 def test_one_problem_shards_over_its_rows_and_no_device_holds_the_matrix(rows):
     def value(given):
@@ -87,6 +88,7 @@ def test_shard_map_with_its_defaults():
     assert_allclose(jax.jit(mapped)(sharded(POINTS, AxisType.Explicit)), GRADIENTS, atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("context", [contextlib.nullcontext, lambda: jax.set_mesh(EXPLICIT)])
 def test_explicit_axes_on_a_batch_a_replicated_input_or_rows(context):
     gradient = jax.grad(lambda x: small(x).objective)
@@ -138,6 +140,7 @@ def finish(processes):
             process.wait()
 
 
+@pytest.mark.long
 def test_two_processes_solve_one_problem(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

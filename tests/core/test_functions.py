@@ -27,6 +27,7 @@ def weighted(weight):
     return jm.PointCloud(X, Y, metric=lambda x, y: weight * jnp.sum(jax.nn.relu((x - y) ** 2)))
 
 
+@pytest.mark.long
 def test_a_metric_sees_the_weights_of_a_layer_as_they_are_now():
     layer = nnx.Linear(2, 2, use_bias=False, param_dtype=np.float64, rngs=nnx.Rngs(0))
 
@@ -65,6 +66,7 @@ def test_new_functions_and_captured_values_compile_nothing():
     assert_allclose(found, Tensor(plain).optimise()[0], atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_captured_tracer_does_not_leak_and_passes_through_a_scan():
     def steps(weights):
         def again(solution, weight):
@@ -93,6 +95,7 @@ def test_convex_refuses_a_function_that_couples_entries():
     assert jax.jit(solve)(0.6).status == jm.Status.INVALID_INPUT
 
 
+@pytest.mark.long
 def test_a_derivative_rule_of_ones_own_is_not_taken_for_an_earlier_one():
     def solve(price):
         fn = jax.custom_jvp(lambda m: price * m**2)

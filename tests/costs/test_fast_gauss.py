@@ -19,6 +19,7 @@ def clouds(draw, dimension, n=150, m=130):
     return x, rng.random((m, dimension)) + draw(st.sampled_from([0, 5]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("dimension", "epsilon"), [(1, 1e-4), (2, 1e-3), (3, 1e-2)])
 @given(data=st.data())
 def test_tiles_give_every_sum_to_the_tolerance(dimension, epsilon, data):
@@ -53,6 +54,7 @@ def test_many_points_are_summed_in_chunks_and_in_linear_memory():
     assert_allclose(compiled(cost)[:, -3:], expected, rtol=0, atol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "scale"), [("grid", 0.0), ("tiles", 0.9)])
 def test_products_have_second_derivatives(method, scale):
     x, y = np.random.default_rng(0).random((2, 70, 1))

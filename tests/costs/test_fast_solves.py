@@ -47,6 +47,7 @@ def assert_optimal(x, y, epsilon, coupling, gradient):
     assert_allclose(gradient, 2 * (A[:, None] * x - np.asarray(coupling) @ y), atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "dimension"), [("FastGauss", 3), ("NFFT", 1)])
 @pytest.mark.parametrize("gap", [0, 30])
 def test_the_plan_and_the_gradient_are_those_of_the_matrix(name, dimension, gap):
@@ -75,6 +76,7 @@ def test_nfft_is_right_or_declines_as_epsilon_falls():
     assert set(statuses) == {jm.Status.CONVERGED, jm.Status.INACCURATE}
 
 
+@pytest.mark.long
 def test_all_four_share_a_cycle_with_a_soft_penalty_under_vmap():
     rng = np.random.default_rng(0)
     x, y, z = rng.random((3, 5, 2))

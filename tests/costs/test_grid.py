@@ -73,6 +73,7 @@ def shapes(dtype):
     return [(mass / mass.sum()).astype(dtype) for mass in found], jm.Grid([x.astype(dtype)] * 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dtype", "options"), [("d", {}), ("f", {}), ("f", {"precision": "extended"})]
 )
@@ -90,6 +91,7 @@ def test_far_supports_at_a_blur_of_two_cells_give_the_dense_plan(dtype, options)
     assert_allclose(solution.objective, expected.objective, rtol=tol / 10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", ["chain", "cycle", "barycenter"])
 def test_windows_give_the_plan_and_gradient_of_the_dense_cost(model):
     x, y = np.arange(40.0), np.arange(8.0)

@@ -54,6 +54,7 @@ def test_a_fast_kernel_is_used_as_far_as_its_error_allows(error):
     assert_allclose(solution.marginal(0, 1), Tensor(solution.problem).scale(), atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_stated_error_keeps_a_solve_from_converging():
     with pytest.warns(RuntimeWarning, match="INACCURATE"):
         assert jm.transport(A, B, Hamming(error=1e-3), epsilon=0.3).error >= 1e-3

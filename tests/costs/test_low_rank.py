@@ -16,6 +16,7 @@ def factors(seed=0):
     return left, right
 
 
+@pytest.mark.long
 @given(st.integers(0, 1000), st.sampled_from([1.0, 600.0]), st.booleans())
 def test_products_are_those_of_the_matrix_even_where_it_underflows(seed, depth, transpose):
     rng = np.random.default_rng(seed)

@@ -61,6 +61,7 @@ def test_any_smooth_function_of_the_difference_is_summed():
     assert_allclose(agreement.product(cost, values, 0.5, True)[:, -4:], expected, atol=1e-9)
 
 
+@pytest.mark.long
 def test_products_have_second_derivatives_also_across_a_flat_cloud():
     x, y = np.random.default_rng(0).random((2, 30, 2)) * [1, 0]
     agreement.assert_derivatives(

@@ -45,6 +45,7 @@ def test_distances_and_gradients_are_those_of_differences(metric, name, epsilon)
     assert_allclose(gradient, slope, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_cloud_that_is_too_large_to_store_is_taken_in_blocks():
     x, y, a, b = RNG.random((70, 10)), RNG.random((90, 10)), masses(RNG, 70), masses(RNG, 90)
 

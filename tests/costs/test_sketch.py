@@ -59,6 +59,7 @@ def cycle(x, block_size, epsilon):
     return solution.objective, (solution.converged, solution.steps, solution.marginal(0, 1))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", [tree, barycenter, cycle])
 def test_plans_and_gradients_are_those_of_stored_costs(model):
     ours, theirs = (jax.jit(jax.grad(model, has_aux=True), static_argnums=1) for _ in range(2))
@@ -70,6 +71,7 @@ def test_plans_and_gradients_are_those_of_stored_costs(model):
         assert epsilon < 20 or model is cycle or steps < sweeps
 
 
+@pytest.mark.long
 def test_a_batch_in_float32_keeps_its_members_apart():
     def run(x, y, epsilon, block_size):
         cost = jm.PointCloud(x, y, block_size=block_size, cutoff=400.0)

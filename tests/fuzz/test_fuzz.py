@@ -4,6 +4,7 @@ import jaxmot as jm
 from tests.fuzz import models, problems, wholes
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "seed", [*range(9), *range(problems.FIRST_LARGE, problems.FIRST_LARGE + 3)]
 )
@@ -11,6 +12,7 @@ def test_no_status_lies(seed):
     assert jm.Status.CONVERGED in [problems.check(seed, case) for case in range(12)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "index", range(len(models.MODELS)), ids=[x.__name__ for x in models.MODELS]
 )
@@ -19,6 +21,7 @@ def test_every_model_finds_the_optimum(index):
     assert jm.Status.CONVERGED in [models.check(seed, case) for case in range(4)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 2, 5, 7])
 def test_penalties_on_whole_marginals_find_the_optimum(seed):
     assert jm.Status.CONVERGED in [wholes.check(seed, case) for case in range(10)]

@@ -58,6 +58,7 @@ def assert_agrees(problem, scopes, rng):
     return tensor, plan, solution
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", GRAPHS)
 def test_results_agree_with_the_full_tensor(name):
     rng = np.random.default_rng(0)
@@ -73,6 +74,7 @@ def test_results_agree_with_the_full_tensor(name):
     assert_allclose(solution.apply(values, 0, last), expected, atol=1e-8)
 
 
+@pytest.mark.long
 @settings(max_examples=5)
 @given(st.integers(1, 10**6))
 def test_random_factor_graphs_agree_with_the_full_tensor(seed):

@@ -28,6 +28,7 @@ def forward_backward(initial, transition, emission, symbols):
     return forward * backward / likelihood, flows / likelihood, np.log(likelihood)
 
 
+@pytest.mark.long
 @given(st.integers(0, 1000), st.lists(st.integers(0, 1), min_size=4, max_size=4))
 def test_one_individual_is_forward_backward(seed, symbols):
     counts = np.where(OBSERVED[:, None], np.eye(2)[symbols], np.nan)

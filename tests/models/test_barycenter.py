@@ -69,6 +69,7 @@ def test_an_asymmetric_cost(formulation):
     assert_allclose(result.barycenter.sum(), 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("formulation", OPTIMA)
 def test_penalties_as_measures_of_unequal_sizes(formulation):
     rng = np.random.default_rng(1)
@@ -103,6 +104,7 @@ def test_debiasing_removes_the_blur():
     assert_allclose(result.objective, expected, atol=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("formulation", ["multimarginal", "pairwise", "debiased"])
 def test_transposed_images_give_the_transposed_barycenter(formulation):
     images = np.random.default_rng(2).uniform(0.5, 1, (2, 3, 5))
@@ -123,6 +125,7 @@ def test_fast_kernels_hand_over_to_exact_products_in_float32():
     assert_allclose(result.barycenter @ x, 0.5, atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_batch_of_weights_with_an_invalid_member_and_a_warm_start():
     def run(weights):
         options = {"epsilon": 0.05, "formulation": "pairwise"}
@@ -165,6 +168,7 @@ def test_bad_input_is_named(arguments, options, message):
         jm.barycenter(*arguments, epsilon=0.1, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_debiased_barycenter_of_shifted_shapes_is_the_shape_halfway(dtype):
     line = jm.Grid([np.arange(5, dtype=dtype)])

@@ -25,6 +25,7 @@ def flow(links=NAMED, demand=None, capacity=CAPACITY, **options):
     )
 
 
+@pytest.mark.long
 def test_the_cost_is_the_programmes_and_every_link_keeps_its_capacity():
     result = flow()
     assert result.converged and (np.asarray(result.flow) <= 1.001 * CAPACITY).all()
@@ -43,6 +44,7 @@ def test_a_table_in_any_form_and_order_gives_the_same_flows():
         assert_allclose(flow(links, demand).flow, expected, atol=0.1)
 
 
+@pytest.mark.long
 def test_under_jit_a_trip_has_its_marginal_cost():
     value = jax.jit(jax.value_and_grad(lambda x: flow(LINKS, x * DEMAND, tol=1e-9).objective))
     (ahead, _), (behind, _), (_, slope) = (value(x) for x in (0.9301, 0.9299, 0.93))

@@ -29,6 +29,7 @@ def test_it_is_the_debiased_value_and_vanishes_on_equal_measures(make, b):
     assert_allclose(same.value, 0, atol=1e-12)
 
 
+@pytest.mark.long
 def test_a_shift_costs_its_square_and_has_that_gradient():
     def value(shift):
         return jm.divergence(A, A, jm.PointCloud(X, X + shift), epsilon=0.1, tol=1e-10).value

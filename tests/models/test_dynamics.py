@@ -34,6 +34,7 @@ def test_the_double_integrator_has_its_known_energy(dt):
     np.testing.assert_allclose(matrix(cost, 1), expected, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.long
 def test_a_nonlinear_system_agrees_with_the_linear_one_that_it_disguises():
     """With `z = sinh(x)`, the system `x' = (v - rate sinh x) / cosh x` is `z' = v - rate z`."""
     x = np.array([-1.0, 0.0, 0.7])

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import jaxmot as jm
 
 
+@pytest.mark.long
 def test_on_a_line_the_points_average_the_quantiles_and_follow_the_weights():
     clouds = [np.array([0.0, 1.0, 2.0]), np.array([3.0, 3.0, 5.0, 5.0, 9.0, 9.0])]
 
@@ -26,6 +27,7 @@ def test_clouds_of_unequal_mass_are_refused():
         jm.free_support_barycenter([[0.0], [1.0]], 1, epsilon=0.1, masses=[[1], [2]])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("support", [2, [0.5, 0.5]])
 def test_points_that_start_together_part(support):
     result = jm.free_support_barycenter([[0.0, 1, 0, 1]], support, epsilon=0.05)

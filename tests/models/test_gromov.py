@@ -81,6 +81,7 @@ def test_a_coupling_chooses_among_the_symmetries():
         assert (np.asarray(solution.marginal(0, 1)).argmax(1) == start.argmax(1)).all()
 
 
+@pytest.mark.long
 def test_two_derivatives_on_a_chain_of_shapes():
     def fn(x, first, weight):
         cloud = jm.PointCloud(x, x)

@@ -46,6 +46,7 @@ def solved():
     return game(tol=1e-10), plan.transpose(0, 2, 1, 3), value
 
 
+@pytest.mark.long
 def test_two_species_agree_with_cvxpy(solved):
     result, plan, value = solved
     assert result.converged
@@ -83,6 +84,7 @@ def test_each_species_keeps_its_mass_within_the_capacities(seed):
     assert (density.sum(1)[1:] <= WALLS[1:] + 1e-8).all()
 
 
+@pytest.mark.long
 def test_the_gradient_agrees_with_finite_differences():
     def crowd(toll):
         return (game(toll=toll, tol=1e-12).solution.marginal(2) * TARGET).sum()
@@ -93,6 +95,7 @@ def test_the_gradient_agrees_with_finite_differences():
     np.testing.assert_allclose((gradient * direction).sum(), difference, rtol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("second", [jm.Grid(GRID.axes, scale=3.0), RNG.uniform(size=(6, 6))])
 def test_species_may_have_different_dynamics(second):
     steps = np.stack([matrix(GRID, 1), matrix(second, 1)])

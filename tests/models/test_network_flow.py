@@ -59,6 +59,7 @@ def by_routes(congestion):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("congestion", [None, 0.1])
 def test_flows_agree_with_cvxpy_over_all_routes(congestion):
     value, flow, waiting = by_routes(congestion)
@@ -71,6 +72,7 @@ def test_flows_agree_with_cvxpy_over_all_routes(congestion):
     np.testing.assert_allclose(result.arrived[-1], AMOUNTS, atol=1e-9)
 
 
+@pytest.mark.long
 def test_the_gradient_agrees_with_finite_differences():
     def detour(cost):
         return solve(cost).solution.marginal(1)[3]

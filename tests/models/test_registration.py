@@ -14,6 +14,7 @@ def turn(degrees):
     return Rotation.from_euler("z", degrees, degrees=True).as_matrix()[:2, :2]
 
 
+@pytest.mark.long
 def test_a_turned_scaled_and_distant_part_finds_its_place_in_the_whole():
     rng = np.random.default_rng(0)
     part = rng.normal(size=(12, 3)) * [1, 0.7, 0.4]
@@ -44,6 +45,7 @@ def test_a_turned_scaled_and_distant_part_finds_its_place_in_the_whole():
     np.testing.assert_allclose(run().points, 1e-5 * result.points, atol=1e-9)
 
 
+@pytest.mark.long
 def test_orientations_undo_any_turn_in_a_float32_batch_with_a_bad_member():
     target = np.float32(np.random.default_rng(1).normal(size=(9, 2)))
     sources = np.float32([target @ turn(angle).T + 3 for angle in (170, -100, 0)])
@@ -54,6 +56,7 @@ def test_orientations_undo_any_turn_in_a_float32_batch_with_a_bad_member():
     np.testing.assert_allclose(result.rotation[:2], [turn(-170), turn(100)], atol=3e-3)
 
 
+@pytest.mark.long
 def test_any_transport_is_a_loss_and_the_pose_has_its_derivatives():
     rng = np.random.default_rng(2)
     target, change = rng.normal(size=(2, 5, 2))

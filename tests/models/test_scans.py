@@ -26,6 +26,7 @@ def register(source, overlap=0.5):
     return jm.register(source, TARGET, overlap=overlap, positions=3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degrees", [0, 30])
 def test_at_half_overlap_the_motion_is_undone_and_aligned_scans_stay(degrees):
     turn, centre = (
@@ -38,6 +39,7 @@ def test_at_half_overlap_the_motion_is_undone_and_aligned_scans_stay(degrees):
     assert np.abs(result.points - SOURCE).max() < 0.5
 
 
+@pytest.mark.long
 def test_an_outline_with_its_scale_in_a_batch_and_its_derivative():
     def outline(start, count):
         angles = np.linspace(start, start + 4.5, count)

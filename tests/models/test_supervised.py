@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
@@ -53,6 +54,7 @@ def test_a_given_gamma_leaves_dear_mass_behind():
     assert plan.sum() < 0.9 * maximum_flow(a, b, cost < np.inf)
 
 
+@pytest.mark.long
 def test_the_choice_of_gamma_under_jit_vmap_and_grad_in_float32():
     a, b, cost = (np.stack(x).astype(np.float32) for x in zip(draw(2), draw(3), strict=True))
 
@@ -70,6 +72,7 @@ def test_the_choice_of_gamma_under_jit_vmap_and_grad_in_float32():
         assert_allclose(slopes[k], (np.array(flows[:-1]) - flows[-1]) / 1e-3, atol=1e-2)
 
 
+@pytest.mark.long
 def test_supervised_barycenters_reverse_the_weights():
     """Theorem 4.4 of Cang et al.: the barycenter takes the shape of the measure of weight 0."""
     cells = np.arange(50)

@@ -77,6 +77,7 @@ def test_snapshots_of_all_sizes_share_one_solver():
     assert sum("drive" in name for name in names) == 1
 
 
+@pytest.mark.long
 def test_two_derivatives_in_the_points_and_the_growth_without_matrices():
     def fn(clouds, growth):
         result = jm.trajectories(clouds, epsilon=EPSILON, growth=growth, block_size=4, tol=1e-12)
@@ -85,6 +86,7 @@ def test_two_derivatives_in_the_points_and_the_growth_without_matrices():
     assert_two_derivatives(fn, CLOUDS[:3], GROWTH[:2])
 
 
+@pytest.mark.long
 def test_a_batch_in_float32_keeps_its_members_apart():
     def run(epsilon):
         return jm.trajectories([x.astype("f") for x in CLOUDS], epsilon=epsilon, times=TIMES)

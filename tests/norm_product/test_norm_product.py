@@ -108,6 +108,7 @@ def test_it_agrees_with_sinkhorn_on_the_papers_families(epsilon):
     assert_allclose(*(list(x.potentials.values()) for x in (ours, exact)), atol=1e-6)
 
 
+@pytest.mark.long
 def test_it_is_exact_with_penalties_on_any_scope_and_starts_from_sinkhorns_result():
     cold, warm = forest(0.4), forest(0.2)
     earlier = solved_forest()
@@ -119,6 +120,7 @@ def test_it_is_exact_with_penalties_on_any_scope_and_starts_from_sinkhorns_resul
     assert_allclose(tensor.plan(solution.potentials), tensor.optimise()[0], atol=1e-6)
 
 
+@pytest.mark.long
 @settings(max_examples=5)
 @given(st.integers(0, 99), st.sampled_from([0.1, 0.4, 3.0]))
 def test_on_a_loop_it_solves_its_convex_programme(seed, epsilon):
@@ -163,6 +165,7 @@ def test_a_failure_on_a_loop_has_its_status(forbidden, steps, status):
     assert np.isnan(solution.marginal(0, 1)).all() == (status == jm.Status.INFEASIBLE)
 
 
+@pytest.mark.long
 def test_a_batch_on_a_wide_graph_in_float32_with_given_numbers():
     rng, edges = np.random.default_rng(2), list(itertools.combinations(range(6), 2))
     costs = {edge: rng.random((3, 3)).astype(np.float32) for edge in edges}

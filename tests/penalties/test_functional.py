@@ -33,6 +33,7 @@ def problem(graph, rows):
     return jm.Problem(costs, penalties, 0.3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("graph", EDGES)
 def test_a_convex_one_gives_cvxpys_optimum(graph):
     posed = problem(graph, ROWS)
@@ -45,6 +46,7 @@ def test_a_convex_one_gives_cvxpys_optimum(graph):
     assert jm.solve(posed, init=solution).steps == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("graph", EDGES)
 def test_two_derivatives_in_what_it_captures(graph):
     def fn(rows):
@@ -72,6 +74,7 @@ def test_a_stiff_one_needs_no_step_size(seed, weight, epsilon):
     assert_allclose(plan, Tensor(posed).optimise()[0], atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_batch_in_float32_keeps_its_members_apart():
     a, weights = np.full(12, 1 / 12, np.float32), np.array([1, 100, np.nan], np.float32)
     status, plans = jax.vmap(pulled, (None, 0, None))(a, weights, np.float32(0.05))
@@ -87,6 +90,7 @@ def test_attraction_leaves_the_symmetric_saddle():
     assert_allclose(solution.marginal(1).max(), 0.978752, atol=1e-5)
 
 
+@pytest.mark.long
 def test_species_that_repel_each_other_in_a_game():
     x = np.linspace(0, 1, 3)
     near = np.exp(-((x[:, None] - x[None]) ** 2) / 0.3)

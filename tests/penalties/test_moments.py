@@ -34,6 +34,7 @@ FEATURES = [np.array([[-1.0, 0.2, 1.0]]), RNG.normal(size=(2, 3, 3)), RNG.normal
 TARGETS = [np.array([0.3]), np.array([-0.4, -2.0]), RNG.normal(0, 0.05, (2, 3))]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("graph", "solver"), [("tree", jm.Sinkhorn()), ("cycle", jm.Sinkhorn()), ("tree", jm.Newton())]
 )
@@ -41,6 +42,7 @@ def test_the_optimum_is_cvxpys(graph, solver):
     assert_optimal(mixed(graph, FEATURES, TARGETS, np.array([3.0, np.inf])[:1]), solver=solver)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("graph", EDGES)
 def test_two_derivatives_in_features_targets_and_weights(graph):
     def fn(*parameters):
@@ -71,6 +73,7 @@ def test_dependent_and_badly_scaled_features_give_the_plan_of_plain_ones(seed, e
     assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_batch_in_float32_keeps_its_members_apart():
     features = np.stack([2000 + 10 * X, X, X**2]).astype(np.float32)
     lower = np.array([[2003, -1, 0], [2003, 0.5, 0], [2011, -1, 0], [np.nan, 0, 0]], np.float32)
@@ -92,6 +95,7 @@ def martingale(x, y, epsilon, **options):
     return jm.solve(jm.Problem({(0, 1): -np.abs(moves)}, penalties, epsilon), **options)
 
 
+@pytest.mark.long
 def test_the_largest_mean_move_of_a_martingale_approaches_one():
     x, y = cells(1, 3, 20), cells(0, 4, 40)
     solutions = [martingale(x, y, epsilon) for epsilon in (0.1, 0.01, 0.001)]
@@ -108,6 +112,7 @@ def test_laws_out_of_convex_order_never_converge(ends):
     assert solution.status == jm.Status.INFEASIBLE or ends[0] in (1.01, 0.001)
 
 
+@pytest.mark.long
 def test_a_long_martingale_is_rolled_and_its_variance_adds_up():
     moves = X[None] - X[:, None]
     penalties = {(t, t + 1): jm.Moments(moves[None], 0.0, given=t) for t in range(13)}

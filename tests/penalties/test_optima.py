@@ -11,12 +11,14 @@ from tests.oracle import assert_optimal, masses
 from tests.problems import PENALTIES, Toll, penalised
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("graph", ["tree", "cycle"])
 @pytest.mark.parametrize("name", PENALTIES)
 def test_a_penalty_on_a_node_and_on_a_pair(name, graph):
     assert_optimal(penalised(name, graph), lambda m: cp.sum(cp.exp(3 * m)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", [jm.Sinkhorn(), jm.Newton(), jm.Sinkhorn(schedule="greedy")])
 def test_lists_of_penalties_on_scopes_of_any_length(solver):
     rng = np.random.default_rng(0)

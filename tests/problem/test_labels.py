@@ -191,6 +191,7 @@ MODELS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", MODELS)
 def test_no_model_depends_on_the_order_of_a_labelled_input(name):
     assert_allclose(MODELS[name](flipped), MODELS[name](lambda x: x), atol=1e-4)

@@ -33,6 +33,7 @@ def ragged(scale=1.0):
     return jm.Problem(costs, penalties, 0.3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit])
 def test_no_result_shows_it(wrap):
     def read(problem):
@@ -54,6 +55,7 @@ def test_no_result_shows_it(wrap):
     assert jm.solve(solution.problem, init=potentials).steps == 0
 
 
+@pytest.mark.long
 def test_nor_does_a_gradient():
     def value(scale):
         return jm.solve(ragged(scale), tol=1e-11).marginal(2)[4]
@@ -92,6 +94,7 @@ def test_a_marginal_on_many_small_nodes_is_not_blown_up():
     assert_allclose(solution.marginal(*range(16)).reshape(2, -1).mean(1) * 2**15, [0.2, 0.8])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("formulation", ["multimarginal", "pairwise", "debiased"])
 def test_a_list_of_measures_gives_the_barycenter_of_their_padded_stack(formulation):
     rng, support = np.random.default_rng(0), np.linspace(0, 1, 4)

@@ -52,6 +52,7 @@ def test_an_empty_row_of_the_seed_table_is_named():
     assert jm.supervised([3, 7], [5, 5], cost, epsilon=1.0).marginal() == pytest.approx(3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_link_that_is_too_narrow_is_named(dtype):
     links, capacity = [[0, 1], [1, 2], [2, 3]], np.array([9, 1, 9], dtype)

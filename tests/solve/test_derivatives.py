@@ -19,6 +19,7 @@ A, B, COST = masses(RNG, 3), masses(RNG, 3), RNG.random((3, 3))
 LINE = (np.arange(3.0)[:, None] - np.arange(3.0)) ** 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("graph", EDGES)
 def test_every_penalty(graph):
     """Each acts on a marginal of its own, so one problem with active bounds holds them all."""
@@ -41,6 +42,7 @@ def test_every_penalty(graph):
     assert_two_derivatives(fn, list(rng.random((len(EDGES[graph]), 3, 3))), penalties, 0.3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("closed", [False, True])
 def test_every_exact_cost_on_a_tree_and_on_a_cycle(closed):
     rng = np.random.default_rng(3)
@@ -63,6 +65,7 @@ def test_every_exact_cost_on_a_tree_and_on_a_cycle(closed):
     assert_two_derivatives(fn, *points, 0.7, masses(rng, 2, 2), masses(rng, 3), 0.2)
 
 
+@pytest.mark.long
 def test_every_fast_cost():
     rng = np.random.default_rng(6)
     rows, cols = np.nonzero(np.eye(3) == 0)
@@ -81,6 +84,7 @@ def test_every_fast_cost():
     assert_two_derivatives(fn, *rng.random((2, 3)), rng.random(6), *rng.random((2, 3, 2)), A, 0.3)
 
 
+@pytest.mark.long
 def test_every_output_with_fast_kernels():
     rng = np.random.default_rng(4)
 
@@ -93,6 +97,7 @@ def test_every_output_with_fast_kernels():
     )
 
 
+@pytest.mark.long
 def test_a_long_chain():
     rng = np.random.default_rng(5)
 
@@ -103,6 +108,7 @@ def test_a_long_chain():
     assert_two_derivatives(fn, rng.uniform(0.5, 1, (20, 3)), rng.random((19, 3, 3)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("formulation", ["multimarginal", "pairwise", "debiased"])
 def test_every_barycenter(formulation):
     def fn(a, b, cost, weights, epsilon):
@@ -113,6 +119,7 @@ def test_every_barycenter(formulation):
     assert_two_derivatives(fn, A, 1.2 * B, LINE + 0.3 * COST, np.array([0.3, 0.7]), 0.5)
 
 
+@pytest.mark.long
 def test_all_four_orders_of_the_modes_and_a_warm_start_at_the_optimum():
     optimum = jm.transport(HALVES, HALVES, SWAP, epsilon=1.0)
 
@@ -131,6 +138,7 @@ def test_all_four_orders_of_the_modes_and_a_warm_start_at_the_optimum():
     assert_allclose(second, -0.196612, atol=1e-6)
 
 
+@pytest.mark.long
 def test_empty_bins_and_forbidden_pairs_in_a_batch_of_both_dtypes():
     cost = np.where(np.eye(3, k=-2) > 0, np.inf, LINE)
 
@@ -166,6 +174,7 @@ def largest_array(fn, *arguments):
     )
 
 
+@pytest.mark.long
 def test_blocked_and_grid_costs_stay_matrix_free_in_gradients():
     mass, x = np.full(4096, 1 / 4096), np.linspace(0, 1, 4096)
 

@@ -35,6 +35,7 @@ def every_cost(x, is_closed):
     return costs, penalties | {3: jm.KL(MASSES[3], 0.5)}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_closed", [False, True], ids=["tree", "cycle"])
 def test_every_cost_gives_the_plan_and_gradient_of_the_dense_one_in_float64(is_closed):
     def ours(x):
@@ -62,6 +63,7 @@ def test_every_cost_gives_the_plan_and_gradient_of_the_dense_one_in_float64(is_c
     assert (np.asarray(expected.marginal(0, 1))[drawn[0], drawn[1]] > 1e-6).all()
 
 
+@pytest.mark.long
 def test_it_cures_what_the_message_says_and_goes_on_from_either_precision():
     x, y = RNG.random((2, 60, 3)).astype("f")
     arguments, options = (1 / 60, 1 / 60, jm.PointCloud(x, y)), {"epsilon": EPSILON}
@@ -78,6 +80,7 @@ def test_it_cures_what_the_message_says_and_goes_on_from_either_precision():
     assert jm.transport(*arguments, epsilon=np.float32(1e-2), init=solution).converged
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("formulation", ["multimarginal", "pairwise", "debiased"])
 def test_barycenters_and_their_gradients_in_a_batch(formulation):
     def spread(weights, epsilon, **options):

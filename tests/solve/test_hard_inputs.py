@@ -157,6 +157,7 @@ def test_float32_says_when_it_cannot_deliver():
         assert not jm.transport(a, b, cost, epsilon=1e-6).converged
 
 
+@pytest.mark.long
 def test_a_long_chain_in_float32():
     rng = np.random.default_rng(0)
     measures, cost = np.stack([masses(rng, 8) for _ in range(600)]), rng.random((8, 8))

@@ -72,6 +72,7 @@ def test_two_derivatives_in_the_old_points_and_the_new():
     assert_two_derivatives(fn, X, Y, NEW)
 
 
+@pytest.mark.long
 def test_a_batch_in_float32_and_extended_precision():
     x, y = X.astype("f"), Y.astype("f")
 

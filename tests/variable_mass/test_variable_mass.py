@@ -119,6 +119,7 @@ def test_a_warm_start_saves_steps_and_a_bad_one_does_no_harm():
         np.testing.assert_allclose(result.plan, cold.plan, atol=1e-5)
 
 
+@pytest.mark.long
 @both_forms
 def test_gradients_match_finite_differences_at_low_and_high_beta(balanced):
     cost, rho1, rho2 = problem(holes=True)
