@@ -19,6 +19,8 @@ Vector = Float[Array, "n"]
 
 # A residual that changes by less than this share is a steady drift.
 _STEADY = 0.05
+# Over the root of the dtype's precision, by how much a step may enlarge the scalings: 8 in float32.
+_LEAP = 2.8e-3
 # With more entries than this, mixing is bound by memory traffic.
 _LONG = 2**16
 # Up to this many terms, a sum of products is as fast as a matrix product, and compiles faster.
@@ -42,7 +44,9 @@ class Best(NamedTuple):
         level = (sweep.merit >= self.merit - sweep.noise) & (norm <= 2 * self.norm)
         # A leap along a shift that changes no plan would only cost digits.
         level &= sweep.noise <= 1.5 * self.noise
-        return ((sweep.merit > self.merit + sweep.noise) | level) & jnp.isfinite(sweep.merit + norm)
+        leap = _LEAP * float(np.finfo(norm.dtype).eps) ** -0.5
+        gains = (sweep.merit > self.merit + sweep.noise) & (sweep.noise <= leap * self.noise)
+        return (gains | level) & jnp.isfinite(sweep.merit + norm)
 
 
 def _read(system: AbstractSystem, z: Flat) -> Vector:

@@ -69,3 +69,13 @@ def test_a_pivoted_table_is_read_by_its_names_and_its_gaps_are_named():
     assert_allclose(flow(demand=table.T).flow, flow().flow)
     with pytest.raises(ValueError, match=r"NaN from 'Birch' to 'Birch'.*fillna"):
         flow(demand=table.where(table > 0))
+
+
+def test_float32_keeps_its_digits_though_each_origin_has_a_free_shift():
+    links, rng = np.array([[0, 1], [1, 2], [0, 2]]), np.random.default_rng(0)
+    roads = {"horizon": 3, "cost": np.float32(1), "capacity": np.array([90, 90, 20], np.float32)}
+    for _ in range(12):
+        demand = (np.array([[0, 30, 100], [0, 0, 40]]) * rng.uniform(0.6, 1.1, (2, 3))).astype("f")
+        result = jm.network_flow(links, demand=demand, waiting_cost=0.6, epsilon=0.05, **roads)
+        assert result.converged and result.flow.dtype == np.float32
+        assert_allclose(result.arrived[-1], demand.sum(1), rtol=1e-3)
