@@ -22,7 +22,8 @@ from ._models.gromov import gromov_wasserstein
 from ._models.mean_field_game import mean_field_game
 from ._models.network.flow import NetworkFlow, network_flow
 from ._models.population import Paths, Population
-from ._models.registration.register import Registration, register
+from ._models.registration.register import register
+from ._models.registration.result import Registration
 from ._models.rounding import round_couplings
 from ._models.supervised import Supervised, supervised
 from ._models.trajectories import Trajectories, trajectories

@@ -1,0 +1,50 @@
+"""What a registration returns."""
+
+from typing import Any
+
+from jaxtyping import Array, Float, Int
+
+from ..._core.arrays import cast, common_dtype
+from ..._core.inputs import as_array
+from ..._core.result import AbstractOutcome
+from ..._costs.points import Points
+from .poses import Pose, Scalar
+
+
+class Registration(AbstractOutcome):
+    """The result of `register`: the pose `x -> scale * rotation @ x + translation`.
+
+    Attributes:
+        points: The moved source.
+        loss: The loss at this pose.
+        losses: The loss that each start reached.
+        transport: What the loss returned at this pose. With `overlap` it is `None`.
+    """
+
+    rotation: Float[Array, "d d"]
+    translation: Float[Array, "d"]
+    scale: Scalar
+    points: Points
+    loss: Scalar
+    losses: Float[Array, "positions orientations"]
+    transport: Any
+    status: Int[Array, ""]
+    error: Scalar
+    steps: Int[Array, ""]
+
+    @property
+    def objective(self) -> Scalar:
+        """The same as `loss`."""
+        return self.loss
+
+    def apply(self, points: Any) -> Float[Array, "... d"]:
+        """Move other points, `(..., d)`, as the source was moved."""
+        points = as_array(points, "points")
+        if points.shape[-1:] != self.translation.shape:
+            raise ValueError(
+                f"points has shape {points.shape}, and the translation {self.translation.shape}. "
+                "Pass (..., d), and use jax.vmap for a batch of registrations."
+            )
+        pose = Pose(self.rotation, self.translation, self.scale)
+        pose, points = cast((pose, points), common_dtype((pose, points)))
+        return pose.apply(points)
