@@ -147,6 +147,15 @@ class AbstractCost(eqx.Module):
         """Whether `precision="extended"` works: the cost is stored, or multiplies paired values."""
         return self._is_plain
 
+    @property
+    def _coarsens(self) -> bool:
+        """Whether the states are cells of a grid, whose smooth errors coarser grids can mend."""
+        return False
+
+    def _blur(self, epsilon: Scalar) -> Scalar:
+        """For a cost that coarsens, epsilon in squared cells."""
+        raise NotImplementedError
+
     def _parts(self, epsilon: Scalar) -> tuple[Array, Array]:
         """The matrix as a sum of two terms, of which the second keeps what the first rounds off."""
         # Apart from its readers, it is rounded alike in the solver and in the results.

@@ -83,6 +83,13 @@ class Extended(AbstractCost):
     def _conditions(self) -> list[Condition]:
         return []
 
+    @property
+    def _coarsens(self) -> bool:
+        return self.cost._coarsens
+
+    def _blur(self, epsilon: Scalar) -> Scalar:
+        return self.cost._blur(epsilon)
+
     def _ceiling(self, epsilon: Scalar) -> Scalar:
         return self.cost._ceiling(epsilon)
 

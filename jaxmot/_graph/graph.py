@@ -1,5 +1,6 @@
 """The static structure of a packed problem."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -63,6 +64,12 @@ class Graph:
     def work(self) -> int:
         """The entries of all costs and blocks as tables."""
         return sum(math.prod(self.shape(x.scope)) for x in (*self.costs, *self.blocks))
+
+    @functools.cached_property
+    def degree(self) -> int:
+        """The most costs and blocks that meet at one node."""
+        nodes = collections.Counter(node for x in (*self.costs, *self.blocks) for node in x.scope)
+        return max(nodes.values(), default=0)
 
     def shape(self, scope: Iterable[int]) -> tuple[int, ...]:
         return tuple(side for node in scope for side in self.shapes[node])

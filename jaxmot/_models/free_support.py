@@ -24,9 +24,9 @@ from .._costs.points import Points, as_points
 from .._pairwise.system import weight_conditions
 from .._penalties.closed_form import Fixed
 from .._problem.problem import Problem
-from .._solve.driver import State
 from .._solve.solve import checked_request
 from .._solve.solvers import AbstractSolver, Job
+from .._solve.state import State
 from .inputs import as_weights
 
 

@@ -20,12 +20,12 @@ from .._penalties.closed_form import Shortfall
 from .._problem.packing import Packed
 from .._problem.padding import stacked
 from .._problem.problem import Problem
-from .._solve.driver import State
 from .._solve.instance import build
 from .._solve.job import Request
 from .._solve.solution import Solution, each_member
 from .._solve.solve import SolveOptions, checked_request
 from .._solve.solvers import AbstractSolver
+from .._solve.state import State
 from .result import solve_options
 
 # Each round multiplies gamma by four.

@@ -22,12 +22,12 @@ from .._problem.packing import Packed, pack
 from .._problem.problem import Problem, current
 from .._problem.storage import reordering, to_stored
 from .._solve.anderson import Anderson
-from .._solve.driver import State, state_at
 from .._solve.instance import build
 from .._solve.job import AbstractRecipe, DualRecipe, Request, differentiated
 from .._solve.reader import TreeReader
 from .._solve.solution import Solution
 from .._solve.solvers import AbstractSolver, Job
+from .._solve.state import State, state_at
 from .._solve.sweeps import Plain
 from .._solve.system import AbstractMethod
 from .._solve.warm import warm_state

@@ -22,6 +22,7 @@ from .._problem.storage import from_stored, parts_of, to_stored, with_base
 from .._solve.instance import build
 from .._solve.job import AbstractRecipe, solved, with_newton
 from .._solve.reader import TreeReader
+from .._solve.sketched import large_clouds
 from .._solve.solution import Solution
 from .._solve.solve import checked_request
 from .._solve.solvers import Newton, Sinkhorn
@@ -98,6 +99,11 @@ class _Recipe(AbstractRecipe):
     @property
     def size(self) -> int:
         return super().size + self.mirrored
+
+    @property
+    def sketched(self) -> tuple[int, ...]:
+        groups, uses = large_clouds(self.packed), self.packed.graph.uses
+        return () if self.mirror_of or any(uses[k].max() > 1 for k in groups) else groups
 
     def system(self) -> Pairwise:
         return Pairwise(build(self.packed), self.weights, self.mirror_of, self.is_mixed)

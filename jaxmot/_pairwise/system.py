@@ -24,7 +24,6 @@ from .._core.options import Options
 from .._core.paired import below, is_paired, joined, paired, weighted_sum
 from .._core.status import Status, first_status, holds, non_negative, positive
 from .._costs.base import Scalar
-from .._costs.sketch import can_sketch
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
 from .._messages.products import Choice, Kernels, Tier, pays, tiers_of
@@ -193,17 +192,11 @@ class Pairwise(AbstractLinearisable):
     def absorbs(self) -> bool:
         return any(self._with_kernels.values())
 
-    @property
-    def sketched(self) -> tuple[int, ...]:
-        costs, uses = self.field.costs, self.field.graph.uses
-        groups = tuple(k for k, group in enumerate(costs) if can_sketch(group.outline))
-        return () if self.mirror_of or any(uses[k].max() > 1 for k in groups) else groups
-
-    def inputs(self, z: Flat) -> dict[int, tuple[Stacked, Stacked]]:
+    def inputs(self, z: Flat, groups: tuple[int, ...]) -> dict[int, tuple[Stacked, Stacked]]:
         inward = self.inward(z)
         centre = [self.log_barycenter(z, inward)[None] - finite_or(c) for c in inward]
         sides = centre, self.field.split(z)
-        return {k: (self._rows(sides[0], k), self._rows(sides[1], k)) for k in self.sketched}
+        return {k: (self._rows(sides[0], k), self._rows(sides[1], k)) for k in groups}
 
     def _users(self, group: int) -> list[int]:
         """The nodes that a group of costs leads to, by row."""

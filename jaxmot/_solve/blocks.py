@@ -43,11 +43,14 @@ class _Own(NamedTuple):
     start: Array | None  # the present log-scaling, from which a joint block searches
 
 
+def _unbased(cavity: Array, z: Array, base: Array | None) -> tuple[Array, Array]:
+    """The true cavity and log-scaling, which a joint block needs."""
+    return (cavity, z) if base is None else (cavity - base, z + base)
+
+
 def _joint_scaling(penalty: Sums, own: _Own, cavity: Array, epsilon: Scalar) -> Array:
     assert own.start is not None
-    cavity, start = (
-        (cavity, own.start) if own.base is None else (cavity - own.base, own.start + own.base)
-    )
+    cavity, start = _unbased(cavity, own.start, own.base)
     new = penalty.scaling(
         cavity.reshape(penalty.shape), epsilon, start.reshape(penalty.shape)
     ).ravel()
@@ -151,14 +154,14 @@ class Blocks(eqx.Module):
                 cavity.reshape(penalty.shape), epsilon, z.reshape(penalty.shape), found
             )
 
-        return self.penalties[group].map(term, *self._unbased(group, cavity, z, epsilon), found)
+        return self.penalties[group].map(term, *self._members(group, cavity, z, epsilon), found)
 
-    def _unbased(
+    def _members(
         self, group: int, cavity: Stacked, z: Stacked, epsilon: Array
     ) -> tuple[Array, ...]:
-        """Also gives each member an epsilon, if there is one for all."""
-        cavity = cavity if self.bases is None else cavity - self.bases[group]
-        return cavity, self.whole(group, z), jnp.broadcast_to(epsilon.ravel(), len(z))
+        """The true cavity, the true log-scaling and the epsilon of each."""
+        base = None if self.bases is None else self.bases[group]
+        return *_unbased(cavity, z, base), jnp.broadcast_to(epsilon.ravel(), len(z))
 
     def verdict(
         self, group: int, cavity: Stacked, z: Stacked, epsilon: Array, most: Scalar
@@ -170,7 +173,7 @@ class Blocks(eqx.Module):
                 cavity.reshape(penalty.shape), epsilon, z.reshape(penalty.shape), most
             )
 
-        return self.penalties[group].map(judge, *self._unbased(group, cavity, z, epsilon))
+        return self.penalties[group].map(judge, *self._members(group, cavity, z, epsilon))
 
     def asked(self, proposals: Sequence[Stacked], cavities: Sequence[Stacked]) -> list[Stacked]:
         """The proposals, with the least allowed mass at dead entries."""

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from .._core.logdomain import finite_or, logsumexp
 from .._core.options import Options
 from .._costs.base import Scalar
-from .._costs.extended import Extended
 from .._costs.grid import levels
-from .._costs.grid.cost import Grid
-from .._costs.sketch import can_sketch
 from .._messages import prepare
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
@@ -51,18 +47,8 @@ class Dual(AbstractLinearisable):
     def absorbs(self) -> bool:
         return bool(prepare.absorbing(self.field))
 
-    @property
-    def sketched(self) -> tuple[int, ...]:
-        programs = self.field.programs
-        groups = tuple(k for k, costs in enumerate(self.field.costs) if can_sketch(costs.outline))
-        return (
-            groups
-            if all(k in programs.operators and programs.can_absorb(k) for k in groups)
-            else ()
-        )
-
-    def inputs(self, z: Flat) -> dict[int, tuple[Stacked, Stacked]]:
-        return prepare.inputs(self.field, self.sketched, z)
+    def inputs(self, z: Flat, groups: tuple[int, ...]) -> dict[int, tuple[Stacked, Stacked]]:
+        return prepare.inputs(self.field, groups, z)
 
     def correction(self, residual: Callable[[], Array], weight: Flat) -> Array | None:
         """Between two penalised grids, the coarser grids take the smooth part of the residual."""
@@ -71,21 +57,17 @@ class Dual(AbstractLinearisable):
         for x in graph.costs:
             if len(x.scope) > 1:
                 rows.setdefault(x.group, []).append(x.row)
-
-        def plain(cost: Any) -> Any:
-            return cost.cost if isinstance(cost, Extended) else cost
-
-        grids = [plain(self.field.costs[k].outline) for k in rows]
+        grids = [self.field.costs[k].outline for k in rows]
         shapes = {graph.shape(x.scope) for x in graph.blocks} | {x.shapes[0] for x in grids}
         is_pair = len({x.scope for x in graph.blocks}) == len(graph.blocks) == 2
-        if not (is_pair and grids and all(type(x) is Grid for x in grids) and len(shapes) == 1):
+        if not (is_pair and grids and all(x._coarsens for x in grids) and len(shapes) == 1):
             return None
         if max(shape := shapes.pop()) < _FINE:
             return None
         start = math.prod(shape) if self.unread.start == 0 else 0
         roots = weight[start : start + math.prod(shape)].reshape(shape)
         excess = roots * residual()[:-1].reshape(shape).astype(roots.dtype)
-        blurs = {k: self.field.costs[k].map(lambda x: plain(x)._blur(self.epsilon)) for k in rows}
+        blurs = {k: self.field.costs[k].map(lambda x: x._blur(self.epsilon)) for k in rows}
         blur = total([blurs[k][np.array(chosen)].sum(0) for k, chosen in rows.items()])
         return jnp.pad(levels.correction(excess, roots * roots, blur).ravel(), (0, 1))
 

@@ -16,22 +16,24 @@ from .._core.implicit import implicit
 from .._core.loop import changed_if
 from .._core.options import Options
 from .._core.status import Status, has_status
-from .._costs.sketch import can_sketch
 from .._graph.programs import programs
 from .._messages.field import Flat
 from .._problem.packing import Packed
 from . import driver, linear
 from .anderson import Anderson
-from .driver import PAUSED, Reach, State, state_at
+from .control import first_tier
 from .dual import Dual
 from .instance import build
 from .newton import Hybrid
-from .sketched import approach
+from .sketched import approach, large_clouds
+from .state import PAUSED, Reach, State, state_at
 from .sweeps import Plain
 from .system import AbstractLinearisable, AbstractMethod, AbstractSystem
 
 # With fewer potentials, mixing beats Newton's method, which is then not worth compiling.
 _MANY_BLOCKS = 5
+# Sweeps are slow where so many terms meet, so Newton's method is compiled from the start.
+_HUB = 256
 _SMALL = 2**17  # operations in a sweep
 _QUICK = {
     "xla_backend_optimization_level": 1,
@@ -72,6 +74,11 @@ class AbstractRecipe(eqx.Module):
         """False if the derivative is attached later, to what is made of the scalings."""
         return True
 
+    @property
+    def sketched(self) -> tuple[int, ...]:
+        """The groups of costs that sketches stand for."""
+        return ()
+
     def tangent(self, system: Any, tangents: Any, z: Flat, tier: Array, options: Options) -> Flat:
         """The derivative of the solution `z` along a change of the system."""
         assert isinstance(system, AbstractLinearisable)
@@ -99,10 +106,15 @@ class DualRecipe(AbstractRecipe):
     def system(self) -> Dual:
         return Dual(build(self.packed))
 
+    @property
+    def sketched(self) -> tuple[int, ...]:
+        groups, plan = large_clouds(self.packed), programs(self.packed.graph)
+        return groups if all(k in plan.operators and plan.can_absorb(k) for k in groups) else ()
+
     def reach(self) -> Reach:
         graph = self.packed.graph
         has_choice = programs(graph).linear_sweep is not None and not graph.is_extended
-        return Reach(int(_first_tier(self))) if has_choice else Reach()
+        return Reach(int(_first_tier(self)) if has_choice else 0, graph.degree >= _HUB)
 
 
 def with_newton(method: AbstractMethod, recipe: AbstractRecipe, request: Request) -> AbstractMethod:
@@ -117,7 +129,7 @@ def with_newton(method: AbstractMethod, recipe: AbstractRecipe, request: Request
 
 def run(recipe: AbstractRecipe, method: AbstractMethod, options: Options, state: State) -> State:
     """Iterate without derivatives. Outside a trace, code is compiled when it is first needed."""
-    is_sketched = method.scales_epsilon and _has_sketches(recipe)
+    is_sketched = method.scales_epsilon and bool(recipe.sketched)
     if not is_eager((recipe, options, state)):
         recipe, options, state = frozen((recipe, options, state))
         if not is_sketched:
@@ -171,13 +183,6 @@ _run = compiled(_drive, 4)
 _run_small = compiled(_drive, 4, compiler_options=_QUICK)
 
 
-def _has_sketches(recipe: AbstractRecipe) -> bool:
-    packed = recipe.packed
-    if packed.graph.is_extended or not any(can_sketch(x.outline) for x in packed.costs):
-        return False
-    return bool(jax.eval_shape(lambda x: x.system(), recipe).sketched)
-
-
 @compiled
 def _approach(
     recipe: AbstractRecipe, method: AbstractMethod, options: Options, state: State
@@ -185,13 +190,14 @@ def _approach(
     def system_of(packed: Packed) -> AbstractSystem:
         return dataclasses.replace(recipe, packed=packed).system()
 
-    return approach(recipe.packed, system_of, method.until_slow or method, options, state)
+    inner = method.until_slow or method
+    return approach(recipe.packed, recipe.sketched, system_of, inner, options, state)
 
 
 @compiled
 def _first_tier(recipe: AbstractRecipe) -> Array:
     system = recipe.system()
-    return driver.first_tier(system, system.traits())
+    return first_tier(system, system.traits())
 
 
 @compiled_with(3)

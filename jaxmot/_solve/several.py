@@ -12,10 +12,10 @@ from jax import lax
 from .._core.arrays import frozen, is_eager, stack
 from .._problem.padding import common_sizes
 from .._problem.problem import Problem
-from .driver import State
 from .job import AbstractRecipe, differentiated, run, solved
 from .solution import Solution
 from .solvers import Job
+from .state import State
 
 
 def with_room(problems: Sequence[Problem]) -> list[Problem]:

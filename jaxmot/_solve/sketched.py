@@ -19,11 +19,12 @@ from .._core.options import Options
 from .._core.progress import finish, notify
 from .._core.status import RUNNING, Status, has_status
 from .._costs.base import Scalar
-from .._costs.sketch import nearby_order, sketch
+from .._costs.sketch import can_sketch, nearby_order, sketch
 from .._messages.field import Flat
 from .._problem.packing import Packed
 from . import driver
-from .driver import PAUSED, State, state_at
+from .control import next_epsilon, opening
+from .state import PAUSED, State, state_at
 from .system import AbstractMethod, AbstractSystem
 
 # A round must leave less than this share of the error, and so many that do not end the rounds.
@@ -41,8 +42,16 @@ class _Round(NamedTuple):
     goes_on: Bool[Array, ""]
 
 
+def large_clouds(packed: Packed) -> tuple[int, ...]:
+    """The groups of costs that are worth a sketch."""
+    if packed.graph.is_extended:
+        return ()
+    return tuple(k for k, group in enumerate(packed.costs) if can_sketch(group.outline))
+
+
 def approach(
     packed: Packed,
+    groups: tuple[int, ...],
     system_of: Callable[[Packed], AbstractSystem],
     method: AbstractMethod,
     options: Options,
@@ -51,17 +60,17 @@ def approach(
     """The solution, or else a state from which the driver goes on."""
     system = system_of(packed)
     final, traits = system.epsilon, system.traits()
-    z, found, epsilon = driver.opening(system, method, state, traits, options.max_steps)
+    z, found, epsilon = opening(system, method, state, traits, options.max_steps)
     z = jnp.where(
         found == epsilon, z, system.rescaled(z, jnp.where(found < jnp.inf, found / epsilon, 0))
     )
     orders = {
         group: packed.costs[group].transform(lambda x: (nearby_order(x.x), nearby_order(x.y)))
-        for group in system.sketched
+        for group in groups
     }
 
     def sketched(z: Flat, epsilon: Scalar) -> AbstractSystem:
-        inputs = system_of(dataclasses.replace(packed, epsilon=epsilon)).inputs(z)
+        inputs = system_of(dataclasses.replace(packed, epsilon=epsilon)).inputs(z, groups)
         costs = list(packed.costs)
         for group, pair in inputs.items():
             costs[group] = costs[group].transform(
@@ -94,7 +103,7 @@ def approach(
         strikes = jnp.where(error < _GAIN * last.best.error, last.strikes, last.strikes + 1)
         is_sound = ~has_status(solved.status, Status.INFEASIBLE, Status.INVALID_INPUT)
         onward = ~is_final & (error < _ROUGH) & is_sound
-        smaller = driver.next_epsilon(last.epsilon, final)
+        smaller = next_epsilon(last.epsilon, final)
         moved = system.rescaled(solved.z, last.epsilon / smaller)
         passed = start._replace(
             z=solved.z, error=constant(np.inf, final.dtype), status=constant(PAUSED, np.int32)

@@ -11,11 +11,11 @@ from .._problem.packing import pack
 from .._problem.problem import Problem, current
 from .._problem.storage import to_stored
 from .anderson import Anderson
-from .driver import State
 from .job import AbstractRecipe, DualRecipe, Request, differentiated, run, solved, with_newton
 from .newton import NewtonMethod
 from .reader import TreeReader
 from .solution import AbstractReader, Solution
+from .state import State
 from .sweeps import Greedy, Plain
 from .system import AbstractMethod
 from .warm import warm_state

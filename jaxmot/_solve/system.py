@@ -70,13 +70,8 @@ class AbstractSystem(eqx.Module):
         """Whether preparing the kernels again can mend a leak."""
         return False
 
-    @property
-    def sketched(self) -> tuple[int, ...]:
-        """The groups of costs that sketches can stand for."""
-        return ()
-
-    def inputs(self, z: Flat) -> dict[int, tuple[Stacked, Stacked]]:
-        """The exact messages into each of those costs, on its two nodes."""
+    def inputs(self, z: Flat, groups: tuple[int, ...]) -> dict[int, tuple[Stacked, Stacked]]:
+        """The exact messages into each cost of the sketched `groups`, on its two nodes."""
         return {}
 
     def correction(self, residual: Callable[[], Array], weight: Flat) -> Array | None:

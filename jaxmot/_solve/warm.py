@@ -17,9 +17,9 @@ from .._problem.layout import Layout
 from .._problem.packing import Packed, block_entries
 from .._problem.problem import Problem
 from .._problem.storage import from_stored, parts_of, reordered
-from .driver import State, state_at
 from .instance import build
 from .solution import Solution
+from .state import State, state_at
 
 
 def warm_state(problem: Problem, packed: Packed, init: Solution | Mapping | None) -> State | None:

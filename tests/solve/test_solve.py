@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxmot as jm
 from tests.oracle import Tensor, masses
-from tests.problems import HALVES, SWAP, penalised
+from tests.problems import HALVES, SWAP, compilations, penalised
 
 RNG = np.random.default_rng(0)
 A, B, COST = masses(RNG, 3), masses(RNG, 3), RNG.random((3, 3))
@@ -171,3 +171,17 @@ def test_a_result_prints_how_it_ended_and_what_it_has():
     assert "marginal" in lines[2] and len(lines) < 6
     assert "1 CONVERGED, 1 INVALID_INPUT" in repr(jax.vmap(run)(jnp.array([1.0, -1.0])))
     assert repr(jax.eval_shape(run, 1.0)).startswith("Solution(")
+
+
+def test_a_star_with_many_leaves_compiles_its_solver_once():
+    leaves = np.random.default_rng(1).dirichlet(np.full(3, 5.0), 300)
+    costs = {(0, 1 + k): COST for k in range(300)}
+    problem = jm.Problem(costs, {1 + k: jm.Fixed(x) for k, x in enumerate(leaves)}, 0.2)
+    with compilations() as compiled:
+        solution = jm.solve(problem, throw=True)
+    assert solution.steps > 40 and sum("drive" in name for name in compiled) == 1
+    scalings = np.exp(np.stack([solution.potentials[1 + k] for k in range(300)]) / 0.2)
+    kernel = np.exp(-COST / 0.2)
+    inward = scalings @ kernel.T
+    centre = np.exp(np.log(inward).sum(0))
+    assert_allclose(scalings * ((centre / inward) @ kernel), leaves, atol=1e-6)

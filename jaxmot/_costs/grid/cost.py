@@ -104,8 +104,12 @@ class Grid(AbstractCost):
     def _extends(self) -> bool:
         return True
 
+    @property
+    def _coarsens(self) -> bool:
+        return type(self) is Grid  # a subclass may have another kernel
+
     def _blur(self, epsilon: Scalar) -> Scalar:
-        """Epsilon in squared cells, along the axis on which that is most."""
+        """Along the axis with the smallest cells."""
         cells = [jnp.ptp(x) / (len(x) - 1) for x in self.axes if len(x) > 1]
         return epsilon / (self.scale * functools.reduce(jnp.minimum, cells) ** 2)
 

@@ -17,10 +17,10 @@ from ..._core.compiled import compiled
 from ..._core.logdomain import finite_or
 from ..._core.loop import repeat, scan
 from ..._core.status import Status, first_status, has_status
-from ..._solve.driver import State
 from ..._solve.job import run
 from ..._solve.solution import Solution
 from ..._solve.solvers import Job
+from ..._solve.state import State
 
 # The steps after which the tolls are first examined. Each later round is twice as long.
 _FIRST_ROUND = 1000

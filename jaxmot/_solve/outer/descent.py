@@ -21,7 +21,7 @@ from ..._core.status import RUNNING, Status, first_status, has_status, holds
 from ..._costs.base import Scalar
 from ..._messages.field import Flat
 from ..._penalties.functional import Earlier
-from ..driver import State
+from ..state import State
 from . import steps
 from .steps import Measures
 from .tangents import Family, Smooth

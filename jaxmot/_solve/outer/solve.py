@@ -25,10 +25,10 @@ from ..._core.status import RUNNING
 from ..._graph.junction_tree import Scope
 from ..._messages.field import Flat
 from ..._problem.problem import Problem, current
-from ..driver import State
 from ..job import Request
 from ..solution import Solution
 from ..solvers import AbstractSolver
+from ..state import State
 from ..warm import potential_on
 from . import descent
 from .reader import TangentReader

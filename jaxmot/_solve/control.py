@@ -1,0 +1,187 @@
+"""The driver's decisions: where to start, when to shrink epsilon or change tier, when to stop."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arrays import constant, select
+from .._core.options import Options, default_tol
+from .._core.status import RUNNING, Status, first_status, has_status
+from .._costs.base import Scalar
+from .._messages.field import Flat
+from .._messages.products import Tier
+from .instance import Traits
+from .state import PAUSED, Count, Flag, State
+from .system import AbstractMethod, AbstractSystem, Check
+
+# Steps between checks, which double from the first to the last.
+_FIRST_CHUNK, _LAST_CHUNK = 32, 256
+# Steps without a better error, close to the rounding error, after which a solve gives up.
+_PATIENCE = 200
+# Epsilon-scaling starts at a share of the costs' spread, if that is enough times the requested
+# epsilon. A stage ends at a coarse error or after two chunks, and then epsilon shrinks.
+_EASY, _PAYS, COARSE, _SHRINK = 0.05, 8, 1e-3, 0.25
+# What a turn does: nothing, a step, or a check from the kernels' lower and then upper bound.
+IDLE, STEP, LOW, HIGH = (constant(k, np.int32) for k in range(4))
+
+
+class Control(NamedTuple):
+    status: Count
+    error: Scalar
+    steps: Count
+    tier: Count
+    found: Scalar  # the epsilon of the scalings
+    epsilon: Scalar  # of the next kernels
+    phase: Count
+    absorbed: Flag  # whether the kernels were prepared because of a leak, with no step since
+    chunk: Count
+    limit: Count  # the step at which this chunk ends
+    sweeps: Count  # in this stage
+    estimate: Scalar
+    goal: Scalar  # for the estimate
+    best: Scalar
+    best_step: Count
+    rests: Flag | None  # whether to go without extrapolation, where no merit guards it
+
+
+def first_tier(system: AbstractSystem, traits: Traits) -> Count:
+    """Linear messages are tried if a product of three typical kernels cannot underflow."""
+    tiers, costs = system.tiers, system.field.graph.costs
+    if tiers[0] != Tier.LINEAR:
+        return constant(tiers[0], np.int32)
+    reach = 3 * traits.ceiling / (len(costs) * system.epsilon)
+    return jnp.where(reach < -np.log(np.finfo(reach.dtype).tiny), *map(np.int32, tiers[:2]))
+
+
+def opening(
+    system: AbstractSystem, method: AbstractMethod, state: State, traits: Traits, max_steps: Count
+) -> tuple[Flat, Scalar, Scalar]:
+    """The first scalings, the epsilon that they suit or `inf`, and the first to solve at."""
+    final, start = system.epsilon, system.start()
+    is_void = has_status(state.status, Status.INVALID_INPUT, Status.INFEASIBLE)
+    is_warm = (state.epsilon > 0) & (state.epsilon < jnp.inf) & ~is_void
+    found = jnp.where(is_warm, state.epsilon, jnp.inf)
+    z = jnp.where(is_warm & jnp.isfinite(state.z + start), state.z, start)
+
+    epsilon = final
+    if method.scales_epsilon:
+        easy = jnp.maximum(traits.cost_spread, traits.penalty_spread) * _EASY
+        easy = jnp.minimum(easy, found * _SHRINK)
+        epsilon = jnp.where(
+            (easy > _PAYS * final) & (easy < jnp.inf) & (max_steps >= 20), easy, final
+        )
+    return z, found, epsilon
+
+
+def next_epsilon(epsilon: Scalar, final: Scalar) -> Scalar:
+    return jnp.where(epsilon * _SHRINK < 1.5 * final, final, epsilon * _SHRINK)
+
+
+def begun(
+    system: AbstractSystem,
+    method: AbstractMethod,
+    state: State,
+    traits: Traits,
+    max_steps: Count,
+    tier: Count,
+) -> tuple[Flat, Control]:
+    final, resumes = system.epsilon, state.status == PAUSED
+    z, found, epsilon = opening(system, method, state, traits, max_steps)
+    infinity, steps = constant(np.inf, final.dtype), jnp.where(resumes, state.steps, 0)
+    return z, Control(
+        status=traits.status,
+        error=jnp.full_like(final, jnp.nan),
+        steps=steps,
+        tier=jnp.where(resumes, jnp.maximum(state.tier, tier), tier),
+        found=found,
+        epsilon=jnp.where(resumes, found, epsilon),
+        phase=IDLE,
+        absorbed=constant(False, bool),
+        # A warm start is checked before any step, since it may already be the solution.
+        chunk=jnp.where((found < jnp.inf) & ~resumes, 0, np.int32(_FIRST_CHUNK)),
+        limit=steps,
+        sweeps=jnp.where(resumes, state.sweeps, 0),
+        estimate=infinity,
+        goal=infinity,
+        best=infinity,
+        best_step=steps,
+        rests=None if system.is_concave else constant(False, bool),
+    )
+
+
+def judged(
+    control: Control,
+    check: Check,
+    target: Scalar,
+    budget: Count,
+    final: Scalar,
+    options: Options,
+    absorbs: bool,
+    tiers: tuple[Tier, ...],
+) -> tuple[Control, Flag]:
+    """Decide from a check whether to stop or to go on, and whether the kernels are done with."""
+    steps, chunk, estimate = control.steps, control.chunk, control.estimate
+    is_final, spent, strict = control.epsilon == final, steps >= budget, options.tol > 0
+    error, is_nan = check.error + check.bias, jnp.isnan(check.error)
+    floor = jnp.maximum(check.rounding, check.bias)
+
+    remaining = jnp.where(spent | (chunk == 0), 0, jnp.minimum(estimate, 1))
+    matters = jnp.fmax(jnp.where(target > 0, target, default_tol(final.dtype)), remaining)
+    is_last = control.tier >= int(tiers[-1])
+    leaky = ~(check.leak <= jnp.maximum(0.1 * matters, check.rounding)) & ~(is_nan & is_last)
+    # Only the first kernels absorb, and they get one try.
+    is_spent = leaky & (control.absorbed | (control.tier != int(Tier.KERNEL)) | (not absorbs))
+    hopeless = is_spent & is_last
+
+    better = check.error < 0.9 * control.best
+    best, best_step = select(better, (check.error, steps), (control.best, control.best_step))
+    at_floor = (floor > target) & (check.error <= 4 * floor)
+    stalled = ~leaky & (at_floor | ((steps - best_step >= _PATIENCE) & (best < 30 * floor)))
+
+    if control.rests is not None:
+        # Mixing and plain sweeps take turns, each for as long as it gains.
+        is_stuck = steps - best_step > _PATIENCE
+        best, best_step = select(is_stuck, (check.error, steps), (best, best_step))
+        control = control._replace(rests=control.rests ^ is_stuck)
+
+    status = first_status(
+        (is_final & strict & (jnp.maximum(error, check.rounding) <= target), Status.CONVERGED),
+        (check.infeasible, Status.INFEASIBLE),
+        ((check.bias == jnp.inf) & (is_final | is_nan), Status.INACCURATE),
+        (is_nan & ~leaky, Status.INVALID_INPUT),
+        (is_final & (hopeless | (strict & stalled)), Status.INACCURATE),
+        (is_final & spent & ~leaky, Status.MAX_STEPS),
+        default=RUNNING,
+    )
+    reached = (estimate <= control.goal) & (chunk > 0)
+    is_done = hopeless | (~leaky & (reached | spent | stalled | (chunk > _FIRST_CHUNK)))
+    onward = ~is_final & is_done
+    tighter = estimate * jnp.clip((target - check.bias) / check.error, 0.1, 0.5)
+    onward_tier = control.tier + 1
+    if Tier.WIDE not in tiers:
+        onward_tier = jnp.where(control.tier == int(Tier.KERNEL), np.int32(Tier.EXACT), onward_tier)
+    control = control._replace(
+        status=status,
+        error=jnp.where(check.rounding > options.tol, jnp.maximum(error, check.rounding), error),
+        tier=jnp.where(is_spent & ~is_last & (status == RUNNING), onward_tier, control.tier),
+        absorbed=leaky & ~is_spent,
+        chunk=jnp.where(leaky, 0, jnp.clip(2 * chunk, _FIRST_CHUNK, _LAST_CHUNK)),
+        sweeps=jnp.where(leaky, 0, control.sweeps),
+        goal=jnp.where(leaky, jnp.inf, jnp.where(reached, tighter, control.goal)),
+        best=best,
+        best_step=best_step,
+    )
+    return select(onward, next_stage(control, final, spent), control), onward | leaky
+
+
+def next_stage(control: Control, final: Scalar, is_spent: Any) -> Control:
+    """The control for the next smaller epsilon."""
+    infinity = constant(np.inf, final.dtype)
+    fresh = {
+        "absorbed": constant(False, bool),
+        "chunk": np.int32(_FIRST_CHUNK),
+        "sweeps": np.int32(0),
+    }
+    epsilon = jnp.where(is_spent, final, next_epsilon(control.epsilon, final))
+    return control._replace(epsilon=epsilon, goal=infinity, best=infinity, **fresh)
