@@ -16,17 +16,25 @@ from jaxtyping import Array
 T = TypeVar("T")
 Axes = int | tuple[int, ...] | None
 
-# A joint reduction takes one term at a time. That is slow beyond this many in all, and inaccurate
-# beyond this many in one sum.
-_FEW, _SHORT = 2**11, 2**10
+# A joint reduction takes one term at a time, which is slow beyond this many in all.
+_FEW = 2**11
+# The rounding error of such a sum grows with its terms. In float32, this many lose at most 2e-6.
+_SHORT = 64
 # XLA splits a lone reduction only along an axis that is longer than this.
 _WINDOW = 32
 
 
 def reduced(
-    sums: Sequence[Array] = (), maxima: Sequence[Array] = (), axis: Axes = -1
+    sums: Sequence[Array] = (),
+    maxima: Sequence[Array] = (),
+    axis: Axes = -1,
+    *,
+    is_rough: bool = False,
 ) -> list[Array]:
-    """The sums of some arrays, then the maxima of others. All have one shape."""
+    """The sums of some arrays, then the maxima of others. All have one shape.
+
+    Rough sums take one kernel less, and may lose two digits in float32.
+    """
     arrays = [*sums, *maxima]
     shape = arrays[0].shape
     given = range(len(shape)) if axis is None else (axis,) if isinstance(axis, int) else axis
@@ -35,13 +43,29 @@ def reduced(
     if length == 1:
         return [lax.squeeze(x, axes) for x in arrays]
     is_whole = len(arrays) == 1 and all(shape[k] <= _WINDOW for k in axes)
-    if is_whole or arrays[0].size > _FEW or (sums and length > _SHORT):
+    if is_whole or arrays[0].size > _FEW:
         return [*(x.sum(axes) for x in sums), *(x.max(axes) for x in maxima)]
+    if length > _SHORT and not is_rough and any(x.dtype != np.float64 for x in sums):
+        runs = (
+            [_in_runs(x, axes, np.zeros((), x.dtype)) for x in sums],
+            [_in_runs(x, axes, _lowest(x)) for x in maxima],
+        )
+        partial = reduced(*runs)
+        return reduced(partial[: len(sums)], partial[len(sums) :])
 
     if len(arrays) > 1:
         return _jointly(sums, maxima, axes)
     # A lone array is reduced twice, and both results are used, or XLA would split it after all.
     return [_larger(*_jointly([*sums, *sums], [*maxima, *maxima], axes))]
+
+
+def _in_runs(x: Array, axes: tuple[int, ...], fill: np.ndarray) -> Array:
+    """The entries along `axes` as a table on the last two axes, with rows of `_WINDOW`."""
+    kept = [k for k in range(x.ndim) if k not in axes]
+    lead, length = [x.shape[k] for k in kept], math.prod(x.shape[k] for k in axes)
+    x = lax.reshape(x, (*lead, length), (*kept, *axes))
+    x = lax.pad(x, fill, [(0, 0, 0)] * len(lead) + [(0, -length % _WINDOW, 0)])
+    return x.reshape(*lead, -1, _WINDOW)
 
 
 def largest(x: Array, axis: Axes = None) -> Array:

@@ -272,6 +272,9 @@ def sample_spread(costs: Array) -> Scalar:
     # Measured from one of the costs, so that a large constant does not swamp the sum.
     excess = jnp.where(allowed, costs - finite_or(costs.ravel()[0]), 0)
     sums, count, lowest = reduced(
-        [excess, allowed.astype(costs.dtype)], [jnp.where(allowed, -excess, -jnp.inf)], None
+        [excess, allowed.astype(costs.dtype)],
+        [jnp.where(allowed, -excess, -jnp.inf)],
+        None,
+        is_rough=True,
     )
     return jnp.where(count > 0, sums / count + lowest, 0)

@@ -67,7 +67,7 @@ def _narrowed(x: Vector) -> Vector:
 def _products(rows: Array, *vectors: Vector) -> list[Array]:
     if rows.size > _SHORT:
         return [dot(rows, x) for x in vectors]
-    return reduced([rows * x[None] for x in vectors])
+    return reduced([rows * x[None] for x in vectors], is_rough=True)
 
 
 def weighted_residual(system: AbstractSystem, trial: Flat, sweep: Sweep) -> tuple[Vector, Scalar]:
