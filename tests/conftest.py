@@ -1,8 +1,16 @@
 import gc
 import os
+import pathlib
 
 import jax
 from hypothesis import HealthCheck, settings
+
+# Workers and later runs share what has been compiled.
+CACHE = pathlib.Path(__file__).parents[1] / ".pytest_cache" / "compiled"
+jax.config.update(
+    "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(CACHE))
+)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
