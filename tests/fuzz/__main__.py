@@ -2,21 +2,31 @@
 
 A *structure* fixes the shapes, the dtype and the solver, and compiles once. Each of its cases draws
 new numbers. The run fails on a crash, a NaN, or a status that is not true.
+
+KIND is any module of this folder. It has `check(seed, case)`, which raises or returns an outcome,
+and `describe(seed)`, which names the row in which the outcomes of a structure are counted.
 """
 
 import argparse
 import collections
 import importlib
 import os
+import pathlib
 import sys
 import traceback
 
 import jax
 
+KINDS = sorted(
+    path.stem
+    for path in pathlib.Path(__file__).parent.glob("*.py")
+    if not path.stem.startswith(("_", "test_"))
+)
+
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kind", choices=["problems", "wholes", "models"])
+    parser.add_argument("kind", choices=KINDS)
     parser.add_argument("structures", type=int)
     parser.add_argument("cases", type=int)
     parser.add_argument("first", type=int, nargs="?", default=0)
