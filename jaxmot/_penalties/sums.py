@@ -15,7 +15,16 @@ from jaxtyping import Array, Bool, Float
 from .._core.logdomain import finite_or
 from .base import AbstractJointPenalty, Marginal, Scalar
 from .moments import Moments
-from .multipliers import Found, Rows, Terms, bound_for, combined, multipliers, nearest_multipliers
+from .multipliers import (
+    Found,
+    PerSum,
+    Rows,
+    Terms,
+    bound_for,
+    combined,
+    multipliers,
+    nearest_multipliers,
+)
 
 
 class Verdict(NamedTuple):
@@ -29,6 +38,8 @@ class Verdict(NamedTuple):
 
 class Sums(AbstractJointPenalty):
     terms: Terms
+    centre: PerSum  # what was taken out of the scaled features
+    ends: tuple[PerSum, PerSum]  # the scaled bounds on the sums with it
     shape: tuple[int, ...] = eqx.field(static=True)
     axes: tuple[int, int] = eqx.field(static=True)
 
@@ -75,6 +86,7 @@ class Sums(AbstractJointPenalty):
         give = jnp.where(is_soft, 0.5 / jnp.where(is_soft, weight, 1) / scale / scale, 0)
         features = jnp.where(is_flat[:, :, None], features - lax.stop_gradient(features), features)
         self.terms = Terms(features / scale[:, :, None], shifted(lower), shifted(upper), give)
+        self.centre, self.ends = centre / scale, (lower / scale, upper / scale)
 
     def _rows(self, table: Array) -> Array:
         """The marginal's axes, which come last, as rows and columns."""
@@ -134,6 +146,21 @@ class Sums(AbstractJointPenalty):
         alone, size = least(found.direction, jnp.zeros_like(epsilon))
         is_impossible = alone > 256 * float(np.finfo(size.dtype).eps) * size
         return Verdict(found.unmet, *least(found.value, self._rows(z)), is_impossible)
+
+    def violation(self, marginal: Marginal) -> Scalar:
+        """The largest distance of a hard sum from its bounds, relative to those.
+
+        Where terms cancel, their size counts if it is larger. A bound of zero has no size, so the
+        most that the row's mass could add up to stands in.
+        """
+        masses, eps = self._rows(marginal), float(np.finfo(marginal.dtype).eps)
+        parts = (self.terms.features + self.centre[:, :, None]) * masses[:, None]
+        gains, losses = jnp.maximum(parts, 0).sum(2), jnp.maximum(-parts, 0).sum(2)
+        allowed = jnp.clip(gains - losses, *self.ends)
+        size = jnp.maximum(jnp.abs(allowed), jnp.minimum(gains, losses))
+        size = jnp.where(allowed == 0, masses.sum(1, keepdims=True) + eps * masses.sum(), size)
+        excess = jnp.where(self.terms.give == 0, jnp.abs(gains - losses - allowed), 0)
+        return jnp.where(excess > 0, excess / size, 0).max()
 
     def value(self, marginal: Marginal) -> Marginal:
         features, lower, upper, give = self.terms

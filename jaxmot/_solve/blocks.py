@@ -175,6 +175,14 @@ class Blocks(eqx.Module):
 
         return self.penalties[group].map(judge, *self._members(group, cavity, z, epsilon))
 
+    def violation(self, group: int, masses: Stacked) -> Array:
+        """Of a joint group."""
+
+        def judge(penalty: Any, mass: Array) -> Scalar:
+            return penalty.violation(mass.reshape(penalty.shape))
+
+        return self.penalties[group].map(judge, masses)
+
     def asked(self, proposals: Sequence[Stacked], cavities: Sequence[Stacked]) -> list[Stacked]:
         """The proposals, with the least allowed mass at dead entries."""
         each = zip(self.penalties, proposals, cavities, self.bounds(), strict=True)

@@ -118,13 +118,16 @@ def updated(
     return Updated(weights, error, totals, merit, size)
 
 
+def _against_entry_tol(relative: Array, options: Options) -> Array:
+    assert options.entry_tol is not None
+    return relative * (options.tol / jnp.maximum(options.entry_tol, np.finfo(relative.dtype).eps))
+
+
 def violations(logs: Stacked, bounds: tuple[Stacked, Stacked], options: Options) -> Stacked:
     """Each entry's relative distance from its bounds, in units in which `entry_tol` is `tol`."""
-    assert options.entry_tol is not None
     lower, upper = map(safe_log, bounds)
     excess = jnp.where(logs > upper, logs - upper, jnp.where(logs < lower, logs - lower, 0))
-    allowed = jnp.maximum(options.entry_tol, np.finfo(logs.dtype).eps)
-    return jnp.abs(jnp.expm1(jnp.minimum(excess, 30))) * (options.tol / allowed)
+    return _against_entry_tol(jnp.abs(jnp.expm1(jnp.minimum(excess, 30))), options)
 
 
 def measured(
@@ -188,6 +191,8 @@ def measured(
             error += verdict.unmet * jnp.exp(-shift)
             gain_size = jnp.where(verdict.gain > gain, verdict.size, gain_size)
             gain, found["starved"] = jnp.fmax(gain, verdict.gain), verdict.is_impossible
+            if options.entry_tol is not None:
+                found["violation"] = _against_entry_tol(blocks.violation(k, jnp.exp(have)), options)
         held.append(mass)
         sums.append([gain, gain_size])
         error = jnp.maximum(error, found["hidden"]) if "hidden" in found else error

@@ -54,8 +54,8 @@ def solve(
         solver: `Sinkhorn()` by default, `Newton()` or `NormProduct()`.
         tol: The bound on `Solution.error`: 1e-6 in float64 and 1e-4 in float32 by default. With 0
             the solver runs `max_steps` steps, and that is no failure.
-        entry_tol: Also bounds each entry's violation of a fixed mass or a bound, relative to that
-            mass or bound. Use it where a small zone or a narrow link would be lost in `tol`.
+        entry_tol: Also bounds how far each entry, and each sum of `Moments`, is from its fixed mass
+            or bound, relative to that. Use it where a small zone would be lost in `tol`.
         max_steps: By default 10,000 sweeps, or 1,000 Newton steps.
         init: An earlier solution with the same penalised scopes, at any epsilon. Or a dict of
             potentials by scope, like `Solution.potentials`; those left out start at zero.

@@ -125,6 +125,28 @@ def test_a_long_martingale_is_rolled_and_its_variance_adds_up():
     )
 
 
+def raking(seed, dtype):
+    """Units in six groups of eight classes, and the totals of weights that span five orders."""
+    rng = np.random.default_rng(seed)
+    rarity = 10.0 ** -np.linspace(0, 5, 8)
+    classes = rng.integers(0, 8, (6, 1500))
+    is_rare = np.arange(6)[:, None] == rng.integers(0, 6, (1, 1500))
+    classes = np.where(is_rare, classes, classes % 2)
+    features = (classes[:, None] == np.arange(8)[None, :, None]).reshape(48, -1)
+    weights = 1e4 * rarity[classes.max(0)] * rng.uniform(0.5, 2, 1500)
+    return features.astype(dtype), (features @ weights).astype(dtype), weights.astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.long)])
+def test_entry_tol_holds_each_sum_however_small(dtype):
+    features, totals, weights = raking(1, dtype)
+    penalties = [jm.Moments(features, totals), jm.Box(weights / 1.5, weights * 1.5)]
+    problem = jm.Problem({0: np.zeros(1500, dtype)}, {0: penalties}, 1.0)
+    solution = jm.solve(problem, tol=1e-4, entry_tol=1e-4)
+    assert solution.converged
+    assert_allclose(features @ np.asarray(solution.marginal(0), float), totals, rtol=1e-4)
+
+
 def test_labelled_features_are_aligned():
     features = pd.DataFrame([[1.0, 0.0]], index=["share"], columns=["b", "a"])
     cost = pd.Series([0.0, 0.0], ["a", "b"])
