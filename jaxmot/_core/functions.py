@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
 from jaxtyping import Array
 
 from .arrays import is_floating, is_traced, on_host
@@ -31,6 +31,12 @@ class _Source:
 
     layout: Any
     rest: tuple[Any, ...]
+    # The callable itself, which may change in place, and the arrays that were taken from it.
+    origin: Any = dataclasses.field(default=None, compare=False)
+    taken: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
+
+    def __reduce__(self) -> tuple:
+        return _Source, (self.layout, self.rest)
 
     def __call__(self, arrays: Sequence[Array], *args: Any) -> Any:
         given = iter(arrays)
@@ -75,7 +81,24 @@ class Function(eqx.Module):
     def of(fn: Callable[..., Any]) -> "Function":
         leaves, layout = jax.tree.flatten(fn)
         rest = tuple(None if eqx.is_array(x) else x for x in leaves)
-        return Function(tuple(x for x in leaves if eqx.is_array(x)), _Source(layout, rest))
+        arrays: Any = tuple(
+            x.copy() if isinstance(x, np.ndarray) else x for x in leaves if eqx.is_array(x)
+        )
+        if is_traced(arrays):
+            return Function(arrays, _Source(layout, rest))
+        return Function(arrays, _Source(layout, rest, fn, arrays))
+
+    @property
+    def _source(self) -> _Source | None:
+        return self.code.source if isinstance(self.code, _Snapshot) else self.code
+
+    @property
+    def _origin(self) -> Any:
+        """The user's callable, unless its arrays have been replaced here, as an optimiser does."""
+        source = self._source
+        if source is None or list(map(id, self.arrays)) != list(map(id, source.taken)):
+            return None
+        return source.origin
 
     def __call__(self, *args: Any) -> Any:
         source = self.code.source if isinstance(self.code, _Snapshot) else None
@@ -90,13 +113,14 @@ class Function(eqx.Module):
 
     def snapshot(self, *examples: Any, stacked: bool = False) -> "Function":
         """The function as it is now, for arguments like the examples."""
-        source = self.code.source if isinstance(self.code, _Snapshot) else self.code
+        now = self if self._origin is None else Function.of(self._origin)
+        source, arrays = now._source, now.arrays
         if source is None:
             return self
         dtype = jax.tree.leaves(examples)[0].dtype
         own = [
             jax.ShapeDtypeStruct(x.shape[stacked:], dtype if is_floating(x) else x.dtype)
-            for x in self.arrays
+            for x in arrays
         ]
         # A new lambda, since JAX would remember the trace of an old one.
         traced, outputs = jax.make_jaxpr(lambda *x: source(*x), return_shape=True)(own, *examples)
@@ -105,16 +129,12 @@ class Function(eqx.Module):
         jaxpr = opened(list(traced.consts), *jax.tree.leaves((own, examples))).jaxpr
         outputs = jax.tree.structure(outputs)
         if is_traced(traced.consts):
-            snapshot = _Snapshot(
-                (_fingerprint(jaxpr), outputs), None, jaxpr, (), examples, outputs, None
-            )
-            return Function((*map(jnp.asarray, traced.consts), *self.arrays), snapshot)
+            snapshot = _Snapshot((_code(jaxpr), outputs), None, jaxpr, (), examples, outputs, None)
+            return Function((*map(jnp.asarray, traced.consts), *arrays), snapshot)
         jaxpr, numbers = _without_numbers(jaxpr)
         captured = (*numbers, *map(_copied, traced.consts))
-        code, values = (_fingerprint(jaxpr), outputs), tuple(map(_digest, captured))
-        return Function(
-            self.arrays, _Snapshot(code, values, jaxpr, captured, examples, outputs, source)
-        )
+        code, values = (_code(jaxpr), outputs), tuple(map(_digest, captured))
+        return Function(arrays, _Snapshot(code, values, jaxpr, captured, examples, outputs, source))
 
 
 def _unpickled(source: _Source, own: Any, examples: Any, captured: tuple[Any, ...]) -> Any:
@@ -150,6 +170,16 @@ def refreshed(tree: T, dtype: np.dtype, *, stacked: bool = False) -> T:
         return function if stacked and len(new.arrays) > len(function.arrays) else new
 
     return _each_function(refresh, tree)
+
+
+def reread(tree: T) -> T:
+    """The tree, with the arrays that its callables hold now. It must precede any stacking."""
+
+    def read(function: Function) -> Function:
+        is_due = function.arrays and function._origin is not None and function.examples is not None
+        return function.snapshot(*function.examples) if is_due else function
+
+    return _each_function(read, tree) if has_functions(tree) else tree
 
 
 def lifted(tree: T, height: int | None = None) -> T:
@@ -205,6 +235,31 @@ def _without_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     return jaxpr.replace(invars=[*variables, *jaxpr.invars], eqns=eqns, debug_info=info), numbers
 
 
+def _code(jaxpr: Jaxpr) -> Hashable:
+    """Equal for two traces of the same function with the same derivatives."""
+    rules = {name for name in _primitives(jaxpr) if name.startswith("custom_")}
+    if not rules:
+        return _fingerprint(jaxpr)
+    if rules != {"custom_jvp_call"}:
+        return object()
+
+    # A rule of JAX's may wrap a user's, as `defjvps` does. Only its trace tells what it captures.
+    def slope(fn: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *x: eqx.filter_jvp(fn, x, eqx.filter(x, is_floating))
+
+    inputs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in jaxpr.invars]  # pyright: ignore[reportAttributeAccessIssue]
+    try:
+        traced = jax.make_jaxpr(slope(slope(lambda *x: eval_jaxpr(jaxpr, [], *x))))(*inputs)
+        return _fingerprint(jaxpr), _parameter(traced)
+    except Exception:  # a function need not have derivatives
+        return object()
+
+
+def _primitives(jaxpr: Jaxpr) -> set[str]:
+    inner = (_primitives(x) for eqn in jaxpr.eqns for x in jaxprs_in_params(eqn.params))
+    return {eqn.primitive.name for eqn in jaxpr.eqns}.union(*inner)
+
+
 def _fingerprint(jaxpr: Jaxpr) -> Hashable:
     """Equal for two traces of the same computation."""
     numbers: dict[Any, int] = {}
@@ -234,8 +289,8 @@ def _parameter(value: Any) -> Hashable:
         return tuple(map(_parameter, value))
     if isinstance(value, np.ndarray):
         return _digest(value)
-    # A derivative rule is a new object in each trace. JAX's own capture nothing, and are known by
-    # their place in the source. A user's may capture anything, so it is equal to no other.
+    # A derivative rule is a new object in each trace. JAX's own are known by their place in the
+    # source, and by `_code`. A user's may capture anything, so it is equal to no other.
     if (place := getattr(getattr(value, "debug_info", None), "func_src_info", None)) is not None:
         return place if _JAX in place else object()
     return value if isinstance(value, Hashable) else id(value)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.arrays import cast, common_dtype, stack, take
+from .._core.functions import reread
 from .._core.paired import is_paired
 from .._core.status import Condition
 from .base import AbstractCost, Scalar, Shape
@@ -97,6 +98,7 @@ class PerState(AbstractCost):
 
 def per_state(members: Sequence[AbstractCost], shape: Shape, epsilon: Scalar) -> PerState:
     """Fast costs of one structure stay fast. Any others become matrices, which always stack."""
+    members = reread(members)
     dtype = common_dtype((members, epsilon))
     structures = {
         (jax.tree.structure(cost), *map(jnp.shape, jax.tree.leaves(cost))) for cost in members

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.arrays import is_traced, on_host
+from .._core.functions import reread
 from .._core.inputs import as_array, as_cost_array
 from .._core.labels import axes_of, labelled
 from .._core.status import warn
@@ -47,7 +48,7 @@ def each_measure(measures: Any, name: str) -> list[Any]:
 def each_cost(cost: Any, count: int, name: str = "cost") -> list[Any]:
     """One pairwise cost for each of `count` edges: one for all, a stacked array, or a list."""
     if isinstance(cost, AbstractCost):
-        return [cost] * count
+        return [reread(cost)] * count
     if isinstance(cost, list | tuple) and any(map(is_pairwise, cost)):
         result = list(cost)
     else:

@@ -116,3 +116,70 @@ def test_a_cost_with_a_function_can_be_pickled_and_copied():
     cost = jm.PointCloud(X, Y, metric=doubled)
     for other in (pickle.loads(pickle.dumps(cost)), copy.deepcopy(cost)):
         assert_allclose(other.matrix(1.0), 2 * SQUARES)
+
+
+def priced_by_defjvps(price):
+    fn = jax.custom_jvp(lambda m: price * m**2)
+    fn.defjvps(lambda t, _, m: 2 * price * m * t)
+    return fn
+
+
+def test_a_rule_that_jax_wraps_is_not_taken_for_an_earlier_one():
+    def solve(price):
+        return jm.transport(A, jm.Convex(priced_by_defjvps(price)), SQUARES, epsilon=0.3)
+
+    price = np.array([10.0, 1, 1])
+    solve(np.ones(3))
+    plain = jm.Problem({(0, 1): SQUARES}, {0: jm.Fixed(A), 1: jm.Quadratic(0, price)}, 0.3)
+    assert_allclose(solve(price).marginal(0, 1), Tensor(plain).optimise()[0], atol=1e-5)
+
+
+def priced_by_gradient(price):
+    return jax.custom_gradient(lambda m: (m**2, lambda g: 2 * price * m * g))
+
+
+@pytest.mark.parametrize("priced", [priced_by_defjvps, priced_by_gradient])
+def test_the_rule_of_a_metric_is_not_taken_for_an_earlier_one(priced):
+    gradient = jax.jit(jax.grad(lambda cost: cost.matrix(1.0).sum()))
+    for price in (1.0, 5.0):
+        fn = priced(price)
+        cost = jm.PointCloud(X, Y, metric=lambda x, y, fn=fn: fn(x - y).sum())
+        assert_allclose(gradient(cost).x, 2 * price * (X[:, None] - Y).sum(1))
+
+
+class Stretch(nnx.Module):
+    def __init__(self):
+        self.weight = nnx.Param(jnp.ones(2))
+
+    def __call__(self, x, y):
+        return (self.weight[...] * (x - y) ** 2).sum()
+
+
+def stretched(weight, x, y):
+    return (weight * (x - y) ** 2).sum()
+
+
+def test_a_callable_pytree_is_read_by_each_solve_and_kept_by_its_solution():
+    module, weight = Stretch(), np.ones(2)
+    metrics = module, jax.tree_util.Partial(stretched, weight)
+    problems = [problem(jm.PointCloud(X, Y, metric=metric)) for metric in metrics]
+    early = [jm.solve(x) for x in problems]
+    module.weight[...] *= 3
+    weight *= 3
+    for old, solution in zip(problems, early, strict=True):
+        assert_allclose(solution.marginal(0, 1), Tensor(problem(SQUARES)).scale(), atol=1e-6)
+        late = jm.solve(old).marginal(0, 1)
+        assert_allclose(late, Tensor(problem(3 * SQUARES)).scale(), atol=1e-6)
+    trained = jax.tree.map(lambda x: 2 * x if x.shape == (2,) else x, problems[0])
+    assert_allclose(jm.solve(trained).marginal(0, 1), Tensor(problem(2 * SQUARES)).scale(), 1e-4)
+
+
+@pytest.mark.long
+def test_a_model_that_stacks_a_cost_reads_its_callable_first():
+    module = Stretch()
+    cost = jm.PointCloud(X, Y, metric=module)
+    module.weight[...] *= 3
+    found, plain = (
+        jm.barycenter([A, B], x, [0.2, 0.8], epsilon=0.3).barycenter for x in (cost, 3 * SQUARES)
+    )
+    assert_allclose(found, plain, atol=1e-5)
