@@ -119,7 +119,8 @@ class Box(AbstractPenalty):
 class KL(AbstractPenalty):
     """The penalty `sum weight * (m log(m / target) - m + target)` of unbalanced transport.
 
-    A zero weight frees an entry. Otherwise a zero target forces zero mass.
+    A zero weight frees an entry, and an infinite one fixes it at its target. With any positive
+    weight, a zero target forces zero mass.
 
     ```python
     import jaxmot as jm
@@ -139,25 +140,30 @@ class KL(AbstractPenalty):
     def value(self, marginal: Marginal) -> Marginal:
         target = like(self.target, marginal)
         ratio = finite_or(safe_log(marginal)) - finite_or(safe_log(target))
-        return like(self.weight, marginal) * (marginal * ratio - marginal + target)
+        return like(finite_or(self.weight), marginal) * (marginal * ratio - marginal + target)
 
     def log_prox(self, log_mass: Marginal, epsilon: Scalar) -> Marginal:
         return self._prox(log_mass, epsilon, *self._logs())
 
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         target, weight = jnp.broadcast_arrays(self.target, self.weight)
-        return 0.0, jnp.where((target == 0) & (weight > 0), 0, jnp.full_like(target, jnp.inf))
+        is_held = weight == jnp.inf
+        upper = jnp.where((target == 0) & (weight > 0), 0, jnp.full_like(target, jnp.inf))
+        return jnp.where(is_held, target, 0), jnp.where(is_held, target, upper)
 
     def _logs(self) -> tuple[Array, ...]:
         return (safe_log(self.target),)
 
     def _prox(self, log_mass: Marginal, epsilon: Scalar, *logs: Array) -> Marginal:
         log_target, weight = like(logs[0], log_mass), like(self.weight, log_mass)
-        mixed = (epsilon * log_mass + weight * finite_or(log_target)) / (epsilon + weight)
-        return jnp.where((log_target == -jnp.inf) & (weight > 0), -jnp.inf, mixed)
+        soft = finite_or(weight)
+        mixed = (epsilon * log_mass + soft * finite_or(log_target)) / (epsilon + soft)
+        is_held = (weight == jnp.inf) | ((log_target == -jnp.inf) & (weight > 0))
+        return jnp.where(is_held, log_target, mixed)
 
     def _conditions(self) -> list[Condition]:
-        return target_and_weight(self)
+        message = "the weight is negative or NaN somewhere. Make it at least 0."
+        return [non_negative(self.target, "the target"), (self.weight >= 0, message)]
 
 
 class L1(AbstractPenalty):
