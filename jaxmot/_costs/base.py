@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import functools
 import math
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._core.arrays import is_floating
+from .._core.arrays import cast, common_dtype, is_floating
 from .._core.fused import reduced
 from .._core.labels import Tags
 from .._core.logdomain import finite_or, log_kernel, log_matmul, scale_cost
@@ -214,7 +215,10 @@ class AbstractCost(eqx.Module):
 
 
 class _Scaled(AbstractCost):
-    """Any cost times a factor: its products are those at another epsilon."""
+    """Any cost times a factor: its products are those at another epsilon.
+
+    That fails for a cost that itself depends on epsilon, which is therefore taken as its matrix.
+    """
 
     cost: AbstractCost
     factor: Scalar
@@ -225,7 +229,16 @@ class _Scaled(AbstractCost):
 
     @property
     def _is_plain(self) -> bool:
-        return self.cost._is_plain
+        return self.cost._is_plain or self._needs_matrix
+
+    @property
+    def _needs_matrix(self) -> bool:
+        leaves, structure = jax.tree.flatten(self.cost)
+        types = (
+            jax.ShapeDtypeStruct(x.shape, x.dtype) if hasattr(x, "shape") else jax.typeof(x)
+            for x in leaves
+        )
+        return _reads_epsilon(structure, *types)
 
     def matrix(self, epsilon: Scalar) -> Array:
         return scale_cost(self.cost.matrix(epsilon), self.factor)
@@ -235,20 +248,23 @@ class _Scaled(AbstractCost):
         return epsilon / (self.factor + jnp.where(self.factor == 0, least, 0).astype(epsilon.dtype))
 
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
+        if self._needs_matrix:
+            return super().log_apply(values, epsilon, transpose)
         return self.cost.log_apply(values, self._inner(epsilon), transpose)
 
     def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel | None:
-        return self.cost.fast_kernel(self._inner(epsilon), guide)
+        return None if self._needs_matrix else self.cost.fast_kernel(self._inner(epsilon), guide)
 
     @property
     def uses_guide(self) -> bool:
         return self.cost.uses_guide
 
     def kernel_error(self, epsilon: Scalar) -> Scalar:
-        return self.cost.kernel_error(self._inner(epsilon))
+        return self.cost.kernel_error(epsilon if self._needs_matrix else self._inner(epsilon))
 
     def cost_spread(self, epsilon: Scalar) -> Scalar:
-        return self.factor * self.cost.cost_spread(self._inner(epsilon))
+        own = epsilon if self._needs_matrix else self._inner(epsilon)
+        return self.factor * self.cost.cost_spread(own)
 
     def _at(self, axis: int, points: Array) -> AbstractCost | None:
         moved = self.cost._at(axis, points)
@@ -259,6 +275,25 @@ class _Scaled(AbstractCost):
 
     def _conditions(self) -> list[Condition]:
         return self.cost._conditions()
+
+
+@functools.lru_cache(maxsize=64)
+def _reads_epsilon(structure: Any, *leaves: Any) -> bool:
+    """Whether the matrix of a cost with such leaves is computed from the value of epsilon."""
+
+    def matrix(epsilon: Scalar, *leaves: Any) -> Array:
+        with jax.numpy_dtype_promotion("standard"):
+            return cast(jax.tree.unflatten(structure, leaves), epsilon.dtype).matrix(epsilon)
+
+    try:
+        jaxpr = jax.make_jaxpr(matrix)(jax.ShapeDtypeStruct((), common_dtype(())), *leaves).jaxpr
+    except Exception:  # a cost that only multiplies may refuse to form its matrix
+        return False
+    reached = {id(jaxpr.invars[0])}
+    for step in jaxpr.eqns:
+        if not reached.isdisjoint(map(id, step.invars)):
+            reached.update(map(id, step.outvars))
+    return id(jaxpr.outvars[0]) in reached
 
 
 def sample_stride(size: int) -> int:
