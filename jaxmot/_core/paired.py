@@ -44,11 +44,20 @@ def whole_part(x: Array) -> Array:
 
 def halves(x: Array) -> tuple[Array, Array]:
     """Two terms with half the digits each, so that their products are exact."""
-    bits = np.dtype(f"uint{8 * x.dtype.itemsize}")
-    mask = ~bits.type(2 ** (np.finfo(x.dtype).nmant // 2 + 1) - 1)
-    high = lax.bitcast_convert_type(lax.stop_gradient(x), bits) & mask
-    high = lax.bitcast_convert_type(high, x.dtype)
+    high = _truncated(x, np.finfo(x.dtype).nmant // 2 + 1)
     return high, x - high
+
+
+def power_below(x: Array) -> Array:
+    """The largest power of two up to `x > 0`. Unlike `ldexp`, it is exact on any device."""
+    return _truncated(x, np.finfo(x.dtype).nmant)
+
+
+def _truncated(x: Array, count: int) -> Array:
+    """With its last `count` bits cleared, and without derivatives."""
+    bits = np.dtype(f"uint{8 * x.dtype.itemsize}")
+    kept = lax.bitcast_convert_type(lax.stop_gradient(x), bits) & ~bits.type(2**count - 1)
+    return lax.bitcast_convert_type(kept, x.dtype)
 
 
 def scaled_parts(high: Array, low: Array, factor: Array) -> tuple[Array, Array]:

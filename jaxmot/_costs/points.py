@@ -14,7 +14,7 @@ from .._core.arrays import any_member, common_dtype, dot, through_host
 from .._core.functions import Function
 from .._core.inputs import warn_of_rounding, with_same_columns
 from .._core.loop import cond, scan
-from .._core.paired import halves
+from .._core.paired import halves, power_below
 
 Points = Float[Array, "count dimension"]
 Matrix = Float[Array, "n m"]
@@ -121,7 +121,8 @@ def squares_in_parts(x: Points, y: Points) -> tuple[Matrix, Matrix]:
     both, dimension = lax.stop_gradient(jnp.concatenate([x, y])), x.shape[1]
     low, high = both.min(0, keepdims=True), both.max(0, keepdims=True)
     digits = (np.finfo(both.dtype).nmant - 2 - (dimension - 1).bit_length()) // 2
-    unit = jnp.ldexp(jnp.ones((), both.dtype), jnp.frexp((high - low).max())[1] - digits - 1)
+    extent = (high - low).max()
+    unit = power_below(jnp.where(extent > 0, extent, 0.5)) * 2.0**-digits
     centre = jnp.round((low + high) / (2 * unit)) * unit
     nearest = [jnp.round(lax.stop_gradient(points) / unit) * unit for points in (x, y)]
     u, v, x, y = x - nearest[0], y - nearest[1], nearest[0] - centre, nearest[1] - centre
