@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from .arrays import is_eager
+from .arrays import is_eager, is_traced
 
 Progress = Callable[[int, float], Any]
 
@@ -44,6 +44,12 @@ _PASSING: collections.deque[int] = collections.deque()
 _NUMBERS = itertools.count()
 
 
+def _is_staged() -> bool:
+    """Whether code is being recorded, as under `jit`. `grad` and `vmap` alone run it at once."""
+    with jax.transfer_guard_host_to_device("allow"):
+        return not is_eager() and is_traced(jax.device_put(np.int32(0)))
+
+
 def as_reporter(progress: bool | Progress | None) -> Any:
     if progress is None or progress is False:
         return None
@@ -58,7 +64,7 @@ def as_reporter(progress: bool | Progress | None) -> Any:
             f"progress must be True, None or a function of (step, error), not {progress!r}."
         )
     _FUNCTIONS[number := next(_NUMBERS)] = progress
-    if is_eager():
+    if not _is_staged():
         _PASSING.append(number)
         if len(_PASSING) > 64:
             del _FUNCTIONS[_PASSING.popleft()]
