@@ -14,6 +14,9 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 T = TypeVar("T")
 
+# Up to this many entries, a copy from an accelerator takes less time than compiling there.
+_WORTH_COPYING = 2**18
+
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value Python cannot read."""
@@ -87,10 +90,22 @@ def is_local(leaf: Any) -> bool:
     return concrete and len(leaf.sharding.device_set) == 1
 
 
+def _shares_memory(array: Array) -> bool:
+    return all(device.platform == "cpu" for device in array.sharding.device_set)
+
+
 def on_host(tree: T) -> T:
-    """View concrete leaves as NumPy arrays, so that work on them compiles nothing."""
+    """View concrete leaves as NumPy arrays, so that work on them compiles nothing.
+
+    A large array on an accelerator stays there, like one that is traced or sharded.
+    """
+
+    def view(x: Any) -> Any:
+        is_near = is_local(x) and (x.size <= _WORTH_COPYING or _shares_memory(x))
+        return np.asarray(x) if is_near else x
+
     with jax.transfer_guard_device_to_host("allow"):
-        return jax.tree.map(lambda x: np.asarray(x) if is_local(x) else x, tree)
+        return jax.tree.map(view, tree)
 
 
 def device_of(tree: PyTree) -> Any:

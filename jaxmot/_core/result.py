@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .arrays import on_host
+from .arrays import is_local, on_host
 from .status import Status, has_status
 
 
@@ -23,7 +23,8 @@ class AbstractOutcome(eqx.Module):
 
     def __repr__(self: Any) -> str:
         """How the solve ended, and what can be read. It compiles no result."""
-        if not all(isinstance(x, np.ndarray | np.generic) for x in on_host(jax.tree.leaves(self))):
+        leaves = jax.tree.leaves(self)
+        if not all(is_local(x) or isinstance(x, np.ndarray | np.generic) for x in leaves):
             return eqx.tree_pformat(self)
         status, error, steps = map(np.asarray, on_host((self.status, self.error, self.steps)))
         if status.ndim:
