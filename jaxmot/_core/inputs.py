@@ -1,6 +1,7 @@
 """The one place that turns what users pass into arrays. It imports none of their packages."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,6 +23,11 @@ def as_array(value: Any, name: str = "an array argument") -> Array:
     Concrete input stays concrete inside `jit`, so that its values can still be checked.
     """
     value = value.array if isinstance(value, Labelled) else value
+    if hasattr(value, "obsm") and hasattr(value, "var_names"):
+        raise ValueError(
+            f"{name} is an AnnData, which holds several arrays. Pass the one that you mean, such "
+            'as adata.obsm["X_pca"] or adata.X.'
+        )
     if _is_sparse(value):
         value = value.toarray() if hasattr(value, "toarray") else value.todense()
     if isinstance(value, jax.Array):
@@ -54,8 +60,13 @@ def as_array(value: Any, name: str = "an array argument") -> Array:
 
 def _on_host(value: Any) -> np.ndarray:
     """A copy in this machine's byte order, since the user may go on to change the original."""
-    if _has_masked(value):
+    if _any_part(lambda x: isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x), value):
         raise ValueError("it has masked entries; fill them first")
+    if _any_part(lambda x: getattr(x, "requires_grad", None) is True, value):
+        raise ValueError(
+            "PyTorch's gradients cannot pass through JAX. Pass tensor.detach().cpu(), and take "
+            "derivatives with jax.grad"
+        )
     array = np.asarray(value)
     is_exotic = array.dtype in (object, np.longdouble)
     return array.astype(
@@ -67,10 +78,10 @@ def _on_host(value: Any) -> np.ndarray:
     )
 
 
-def _has_masked(value: Any) -> bool:
+def _any_part(holds: Callable[[Any], bool], value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(_has_masked(x) for x in value if not isinstance(x, int | float))
-    return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
+        return any(_any_part(holds, x) for x in value if not isinstance(x, int | float))
+    return holds(value)
 
 
 def _is_sparse(value: Any) -> bool:
@@ -99,14 +110,15 @@ def warn_of_rounding(values: Any, dtype: Any, name: str, axis: int | None = None
     ):
         return
     given = [
-        np.asarray(x) for x in on_host(list(values)) if getattr(x, "dtype", None) != np.float32
+        x if isinstance(x, jax.Array) else np.asarray(x)
+        for x in on_host([x for x in values if getattr(x, "dtype", None) != np.float32])
     ]
     if not given or any(x.dtype.itemsize < 4 or not x.size for x in given):
         return
     # A few thousand entries tell as much as all.
-    exact = np.concatenate(
-        [x.reshape(len(x) if axis == 0 else x.size, -1)[:: -(-x.size // 4096)] for x in given]
-    ).astype(float)
+    with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
+        rows = [x.reshape(len(x) if axis == 0 else x.size, -1) for x in given]
+        exact = np.concatenate([x[:: -(-x.size // 4096)] for x in rows]).astype(float)
     exact = exact[(np.abs(exact) < 1e38).all(1)]
     rounded = exact.astype(np.float32)
     if not exact.size or not (spread := np.ptp(exact, axis=0).max()):

@@ -98,3 +98,41 @@ def test_a_matrix_between_other_points_is_no_cost_within_them():
         jm.barycenter([A, B], between, epsilon=0.5, formulation="debiased")
     found = jm.divergence(HALVES, HALVES, between, epsilon=0.05, self_costs=within)
     assert found.value == pytest.approx(6.5, abs=1e-3)
+
+
+class AnnData:
+    obsm = var_names = None
+    shape = (2, 2)
+
+    def __getitem__(self, index):
+        return self
+
+    def __len__(self):
+        return 2
+
+
+class TorchTensor:
+    shape, ndim = (2,), 1
+
+    def __init__(self, requires_grad):
+        self.requires_grad = requires_grad
+
+    def __array__(self, dtype=None, copy=None):
+        if self.requires_grad:
+            raise RuntimeError("no conversion while gradients are recorded")
+        return A
+
+
+@pytest.mark.parametrize(
+    ("value", "remedy"),
+    [(AnnData(), "obsm"), (TorchTensor(True), "detach"), ([TorchTensor(True)] * 2, "detach")],
+)
+def test_an_object_that_is_no_array_is_told_what_to_pass(value, remedy):
+    for call in (
+        lambda: jm.PointCloud(value, B),
+        lambda: jm.transport(value, B, SWAP, epsilon=1),
+        lambda: jm.transport(A, B, value, epsilon=1),
+    ):
+        with pytest.raises(ValueError, match=remedy):
+            call()
+    assert_allclose(jm.Fixed(TorchTensor(False)).target, A)
