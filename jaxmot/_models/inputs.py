@@ -32,8 +32,9 @@ def each_measure(measures: Any, name: str) -> list[Any]:
     """The penalties on each node, from a stacked array or a list."""
     if isinstance(measures, list | tuple):
         result = [as_penalty(measure) for measure in measures]
-        flat = any(type(x) is Fixed and not x.target.ndim for x in result)
-        if result and not flat:
+        # A list of numbers alone is one measure, given in place of several.
+        pairs = zip(measures, result, strict=True)
+        if not all(new is not old and new and not new.target.ndim for old, new in pairs):
             return result
     elif not isinstance(measures, AbstractPenalty):
         stacked = as_array(measures, name)

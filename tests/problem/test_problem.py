@@ -94,3 +94,12 @@ def test_queries_name_what_is_wrong():
         solution.apply(np.ones(3), 0, 1)
     with pytest.raises(ValueError, match="positive integer"):
         solution.sample(jax.random.key(0), 0)
+
+
+def test_a_list_of_measures_may_give_one_mass_for_all_states():
+    swap = np.array([[0.0, 1], [1, 0]])
+    for half in (jm.Fixed(0.5), 0.5):
+        solution = jm.chain([half, None, half], swap, epsilon=1.0)
+        assert np.allclose(solution.marginal(0, 1), np.exp(-swap) / np.exp(-swap).sum())
+    with pytest.raises(ValueError, match="one row per measure"):
+        jm.chain([0.5, 0.5], swap, epsilon=1.0)
