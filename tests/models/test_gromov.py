@@ -110,3 +110,20 @@ def test_bad_input_is_named():
         jm.gromov_wasserstein(A, B, FIRST, SECOND + np.inf, epsilon=1)
     with pytest.raises(ValueError, match="Pass a coupling"):
         jm.gromov_wasserstein(A, B, FIRST, SECOND, epsilon=1, init=np.ones((14, 12)))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("mass", [0.9, 0.99])
+def test_a_partial_match_that_must_take_in_far_outliers_converges(mass):
+    rng = np.random.default_rng(1)
+    x = rng.random((30, 2))
+    y = np.r_[x[:20], rng.random((10, 2)) + 2]
+    first, second, even = *(squared_distances(z, z) ** 0.5 for z in (x, y)), np.full(30, 1 / 30)
+    solution = jm.gromov_wasserstein(even, even, first, second, epsilon=0.005, mass=mass)
+    assert solution.converged
+    # The plan solves the convex problem whose cost is the gradient at the plan.
+    plan = np.asarray(solution.marginal(0, 1))
+    slopes = 2 * np.einsum("ijkl,kl", distortions(first, second), plan)
+    penalties = {0: jm.Box(upper=even), 1: jm.Box(upper=even), (): jm.Fixed(mass)}
+    expected = Tensor(jm.Problem({(0, 1): slopes}, penalties, 0.005)).optimise()[0]
+    assert_allclose(plan, expected, atol=1e-5)

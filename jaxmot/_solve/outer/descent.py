@@ -42,8 +42,8 @@ _SHORT = 1e-2
 # The error at which the slopes are nudged.
 _CLOSE = 1e-3
 _PATIENCE = 30
-# The largest tolerance of a solve.
-_ROUGHEST = 1e-3
+# The largest tolerance of a solve, and the smallest as a share of the one that was asked for.
+_ROUGHEST, _FINEST = 1e-3, 1e-4
 
 
 class Point(NamedTuple):
@@ -110,9 +110,8 @@ def _inner(options: Options, error: Scalar, most: Scalar | float = _ROUGHEST) ->
     """The options of a solve whose marginals must be far more accurate than `error`."""
     usual, eps = default_tol(error.dtype), float(np.finfo(error.dtype).eps)
     final = jnp.where(options.tol > 0, options.tol, usual)
-    tol = jnp.maximum(
-        jnp.fmin(error / 100, most), jnp.minimum(jnp.maximum(final / 10, 100 * eps), final)
-    )
+    tol = jnp.fmin(jnp.maximum(error / 100, final / 10), most)
+    tol = jnp.maximum(tol, jnp.minimum(jnp.maximum(_FINEST * final, 100 * eps), final))
     entry_tol = (
         None if options.entry_tol is None else options.entry_tol * jnp.maximum(tol / final, 1)
     )
@@ -232,9 +231,9 @@ def advance(
     new = _evaluated(smooth, last, state, marginals, epsilon)
     is_first, is_finite = last.rounds == 0, jnp.isfinite(new.measures.value + new.measures.error)
     falls, distance = _falls(old, new, epsilon)
-    # A stiff penalty magnifies a solve's error, which can make a point look better than any other.
+    # Curvature magnifies a solve's error, which can make a point look better than any other.
     is_redone = (last.length < _SHORT) & (state.error < old.state.error / 10)
-    is_redone &= old.state.error > options.tol / 100
+    is_redone &= old.state.error > options.tol * _FINEST
     is_kept = is_first | (is_finite & (falls | last.is_forced | is_redone))
     point = select(is_kept, new, old)
     measures = point.measures
@@ -278,8 +277,8 @@ def advance(
         (rounds >= options.max_steps, Status.MAX_STEPS),
         default=jnp.where(is_blocked & last.is_retried, solved, RUNNING),
     )
+    # A trial may have failed only because its solve was too rough.
     most = jnp.minimum(last.options.tol * jnp.where(is_kept, 2, 0.1), _ROUGHEST)
-    most = most if _is_stiff(smooth) else _ROUGHEST
     inner = _inner(options, jnp.where(is_due, 0.01 * _CLOSE, measures.error), most)
     flags = is_mixed, is_due | is_blocked, last.is_nudged | is_due, last.is_retried | is_blocked
     return Descent(point, trial, start, inner, history, length, *flags, best, idle, status, rounds)
