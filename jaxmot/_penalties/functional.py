@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._core.arrays import frozen
 from .._core.functions import Function
-from .base import AbstractJointPenalty, Marginal, Place, Scalar, clamp
+from .base import AbstractJointPenalty, Marginal, Place, Scalar
 
 
 class Earlier(NamedTuple):
@@ -76,8 +77,15 @@ class Functional(AbstractSmooth):
 
     def _total(self, marginal: Marginal) -> Scalar:
         # m log m and its like have a limit at 0 but no value.
-        least = float(jnp.finfo(marginal.dtype).tiny) ** 0.9
-        marginal += jax.lax.stop_gradient(clamp(marginal, least, jnp.inf) - marginal)
+        info, still = jnp.finfo(marginal.dtype), jax.lax.stop_gradient(marginal)
+        least = float(info.tiny) ** 0.9
+        # Powers of small entries underflow, as in a norm. Those are raised within the rounding.
+        slopes = jax.grad(frozen(self)._at)(jnp.maximum(still, least))
+        raised = jnp.maximum(float(info.eps) * still.mean(), least)
+        floor = jnp.where(jnp.isfinite(slopes), least, raised)
+        return self._at(marginal + (jnp.maximum(still, floor) - still))
+
+    def _at(self, marginal: Marginal) -> Scalar:
         return jnp.asarray(self._function(marginal)).astype(marginal.dtype)
 
     def _shapes(self) -> list[tuple[int, ...]]:

@@ -83,6 +83,30 @@ def test_a_batch_in_float32_keeps_its_members_apart():
         assert_allclose(plan, pulled(np.full(12, 1 / 12), float(weight), 0.05)[1], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "epsilon"),
+    [(np.float32, 5e-3), pytest.param(np.float64, 1e-3, marks=pytest.mark.long)],
+)
+def test_a_group_lasso_whose_squares_underflow(dtype, epsilon):
+    cost = (np.linspace(0, 1, 6)[:, None] - np.linspace(0, 1, 5)) ** 2
+
+    def solve(weight):
+        lasso = jm.Functional(lambda m: weight * jnp.linalg.norm(m.reshape(2, 3, 5), axis=1).sum())
+        penalties = {0: jm.Fixed(1 / 6), 1: jm.Fixed(1 / 5), (0, 1): lasso}
+        solution = jm.solve(jm.Problem({(0, 1): cost.astype(dtype)}, penalties, epsilon))
+        return solution.objective, solution.status
+
+    plan = cp.Variable((6, 5), nonneg=True)
+    norms = cp.sum(cp.norm(plan[:3], axis=0) + cp.norm(plan[3:], axis=0))
+    value = cp.sum(cp.multiply(cost, plan) - epsilon * (cp.entr(plan) + plan)) + 0.1 * norms
+    margins = [cp.sum(plan, 1) == 1 / 6, cp.sum(plan, 0) == 1 / 5]
+    expected = cp.Problem(cp.Minimize(value), margins).solve(cp.CLARABEL)
+    (objective, status), slope = jax.jit(jax.value_and_grad(solve, has_aux=True))(dtype(0.1))
+    assert status == jm.Status.CONVERGED
+    assert_allclose(objective, expected, atol=1e-6)
+    assert_allclose(slope, norms.value, rtol=1e-3)
+
+
 def test_attraction_leaves_the_symmetric_saddle():
     solution = jm.transport(HALVES, jm.Functional(lambda m: -m @ m), 0 * SWAP, epsilon=0.5)
     # The share p solves log(p / (1 - p)) = 4 (2 p - 1).
