@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .arrays import is_local, on_host
-from .status import Status, has_status
+from .status import Remedies, Status, has_status
 
 
 class AbstractOutcome(eqx.Module):
@@ -44,6 +44,9 @@ class AbstractOutcome(eqx.Module):
             textwrap.fill(x, 88, initial_indent="  ", subsequent_indent="    ") for x in lines
         )
         return "\n".join([f"{type(self).__name__}: {outcome}", *wrapped])
+
+    def _remedies(self) -> Remedies:
+        return Remedies()
 
     def _summary(self) -> list[str]:
         return []

@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -48,30 +48,54 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """What happened, and what to try."""
-        return _MESSAGES[self]
+        """What happened, and all that may help. A result's warning lists only what applies."""
+        return advice(self, ENTROPIC._replace(can_extend=True, has_approximate_cost=True))
 
 
-_MESSAGES = {
-    Status.CONVERGED: "The error is within the tolerance.",
-    Status.MAX_STEPS: (
-        "The step limit was reached. Raise max_steps, go on from this result with init=, "
-        "or smooth the problem, as a larger epsilon does."
-    ),
-    Status.INFEASIBLE: (
-        "No plan meets all the constraints. Widen those that conflict to Box(lower, upper), allow "
-        "more pairs, or let mass stay behind with supervised."
-    ),
-    Status.INVALID_INPUT: (
-        "An input is out of range, such as a NaN, a negative mass or weight, a cost of -inf or "
-        "epsilon <= 0. Run the same call outside jit and vmap to have it named."
-    ),
-    Status.INACCURATE: (
-        "The dtype or an approximate cost cannot deliver the tolerance. For a small epsilon, pass "
-        'precision="extended" or use float64. Otherwise use a larger epsilon or a more accurate '
-        "cost. If the error is small enough for you, pass it as tol."
-    ),
-}
+class Remedies(NamedTuple):
+    """What a call offers against a failure, besides its tolerance, steps, start and dtype."""
+
+    smoother: str | None = None  # what makes the problem easier
+    has_penalties: bool = False
+    can_extend: bool = False
+    has_approximate_cost: bool = False
+
+
+ENTROPIC = Remedies("a larger epsilon", has_penalties=True)
+
+
+def advice(status: Status, remedies: Remedies, error: Any = None) -> str:
+    """What happened and what to try, for a call that ended with this error, if one is given."""
+    smoother = [f"use {remedies.smoother}"] if remedies.smoother else []
+    if status == Status.CONVERGED:
+        return "The error is within the tolerance."
+    if status == Status.MAX_STEPS:
+        tips = ["raise max_steps", "go on from this result with init=", *smoother]
+        return f"The step limit was reached. {_either(tips)}"
+    if status == Status.INFEASIBLE:
+        tips = ["allow more pairs", "change the masses"]
+        if remedies.has_penalties:
+            widen = "widen those that conflict to Box(lower, upper)"
+            tips = [widen, tips[0], "let mass stay behind with supervised"]
+        return f"No plan meets all the constraints. {_either(tips)}"
+    if status == Status.INVALID_INPUT:
+        return (
+            "An input is out of range, such as a NaN, a negative mass or weight, or a cost of "
+            "-inf. Run the same call outside jit and vmap to have it named."
+        )
+    tips = ['pass precision="extended"'] * remedies.can_extend
+    tips += ["use float64"] * (error is None or error.dtype != np.float64) + smoother
+    tips += ["make the cost more accurate"] * remedies.has_approximate_cost
+    cause = "Rounding or an approximate cost" if remedies.has_approximate_cost else "Rounding"
+    lines = [f"{cause} keeps the error above the tolerance.", *([_either(tips)] if tips else [])]
+    if error is None or is_traced(error) or np.isfinite(on_host(error)):
+        lines.append("If the error is small enough for you, pass it as tol.")
+    return " ".join(lines)
+
+
+def _either(tips: list[str]) -> str:
+    text = ", or ".join(filter(None, [", ".join(tips[:-1]), tips[-1]]))
+    return f"{text[0].upper()}{text[1:]}."
 
 
 def require(conditions: Iterable[Condition], where: str = "") -> None:
@@ -137,7 +161,7 @@ def report(result: T, status: Array, error: Array, *, throw: bool, tol: Any = No
     With `tol=0` the user asked for the step limit, so reaching it is no failure.
     """
     if is_traced(status):
-        return _raising(result, status, tol) if throw else result
+        return _raising(result, status, error, tol) if throw else result
     case = Status(int(on_host(status)))
     if case == Status.CONVERGED or (
         case == Status.MAX_STEPS and tol is not None and on_host(tol) == 0
@@ -145,19 +169,23 @@ def report(result: T, status: Array, error: Array, *, throw: bool, tol: Any = No
         return result
     size = "" if is_traced(error) else f" with error {float(on_host(error)):.3g}"
     places = result._places() if is_eager(result) and hasattr(result, "_places") else []  # pyright: ignore[reportAttributeAccessIssue]
-    message = "\n".join([f"jaxmot: {case.name}{size}. {case.message}", *places])
+    message = "\n".join([f"jaxmot: {case.name}{size}. {_advice_for(result, case, error)}", *places])
     if throw:
         raise RuntimeError(message)
     warnings.warn(message, RuntimeWarning, stacklevel=_caller_depth())
     return result
 
 
-def _raising(result: T, status: Array, tol: Any) -> T:
+def _advice_for(result: Any, status: Status, error: Array) -> str:
+    return advice(status, result._remedies(), error)
+
+
+def _raising(result: T, status: Array, error: Array, tol: Any) -> T:
     """The check sees one number, since it would gather any sharded array that passed through it."""
     failed = ~has_status(status, Status.CONVERGED)
     if tol is not None:
         failed &= ~(has_status(status, Status.MAX_STEPS) & (jnp.asarray(tol) == 0))
-    messages = [f"jaxmot: {case.name}. {case.message}" for case in Status]
+    messages = [f"jaxmot: {case.name}. {_advice_for(result, case, error)}" for case in Status]
     one = eqx.branched_error_if(jnp.ones_like(status), failed, status, messages)
 
     def dependent(x: Any) -> Any:

@@ -17,7 +17,7 @@ from .._core.labels import axes_of
 from .._core.lbfgs import Vector, minimise
 from .._core.options import Options, default_tol, make_options
 from .._core.result import AbstractOutcome
-from .._core.status import Status, holds, report, require, spoil, worst_status
+from .._core.status import Remedies, Status, holds, report, require, spoil, worst_status
 from .._costs.base import Scalar
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points
@@ -44,6 +44,9 @@ class FreeSupport(AbstractOutcome):
     status: Int[Array, ""]
     error: Float[Array, ""]
     steps: Int[Array, ""]
+
+    def _remedies(self) -> Remedies:
+        return Remedies("a larger epsilon")
 
 
 class InnerOptions(TypedDict, total=False):

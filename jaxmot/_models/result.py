@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._core.arrays import is_traced, on_device, on_host
 from .._core.compiled import compiled
 from .._core.result import AbstractOutcome
-from .._core.status import worst_status
+from .._core.status import Remedies, worst_status
 from .._solve.solution import Solution
 
 
@@ -48,6 +48,9 @@ class AbstractResult(AbstractOutcome):
     def _places(self) -> list[str]:
         return self.solution._places()
 
+    def _remedies(self) -> Remedies:
+        return self.solution._remedies()
+
     def _summary(self) -> list[str]:
         return self.solution._summary()
 
@@ -81,6 +84,13 @@ class AbstractSeveral(AbstractOutcome):
         """How each solve ended, as in `Solution.explain`."""
         pairs = zip(self._names(), self.solutions, strict=True)
         return "\n".join(f"{name}: {solution.explain()}" for name, solution in pairs)
+
+    def _remedies(self) -> Remedies:
+        each = [solution._remedies() for solution in self.solutions]
+        return each[0]._replace(
+            can_extend=all(x.can_extend for x in each),
+            has_approximate_cost=any(x.has_approximate_cost for x in each),
+        )
 
     def _places(self) -> list[str]:
         pairs = zip(self._names(), self.solutions, strict=True)

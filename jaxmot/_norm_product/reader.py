@@ -28,6 +28,7 @@ from .sweep import sweep
 @dataclasses.dataclass(frozen=True)
 class BeliefReader(AbstractReader):
     unrolled: bool
+    extends = False
     counting: Given | None
 
     approximate = True

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._core.arrays import constant
-from .._core.status import Status
+from .._core.status import ENTROPIC, Remedies, Status
 from .._graph.junction_tree import Scope
 from .._penalties.base import AbstractJointPenalty, AbstractPenalty
 from .._penalties.moments import Moments
@@ -30,6 +30,17 @@ class _Scope(NamedTuple):
     penalties: list[AbstractPenalty]
     lower: np.ndarray
     upper: np.ndarray
+
+
+def remedies(solution: "Solution") -> Remedies:
+    problem, reader = solution.problem, solution._reader
+    is_exact = all(getattr(cost, "_extends", True) for cost in problem._costs)
+    # The potentials of penalties on whole marginals gain no digits.
+    is_plain = not any(isinstance(x, AbstractJointPenalty) for x in problem._penalties)
+    is_offered = reader.extends and not (reader.is_extended or getattr(reader, "unrolled", False))
+    return ENTROPIC._replace(
+        can_extend=is_exact and is_plain and is_offered, has_approximate_cost=not is_exact
+    )
 
 
 def _scopes(solution: "Solution") -> list[_Scope]:
@@ -120,41 +131,98 @@ def places(solution: "Solution") -> list[str]:
         slack = total_slack([p.bounds()[0] for x in scopes for p in x.penalties])
         if lines := list(itertools.islice(_contradictions(layout, scopes, slack), _SHOWN)):
             return [*lines, ROUNDED]
+        if lines := list(itertools.islice(_sums_out_of_reach(layout, scopes), _SHOWN)):
+            return lines
         # An infeasible solution reads as NaN, but its last state tells where the conflict lies.
         last = dataclasses.replace(solution, status=np.int32(Status.MAX_STEPS))
         return list(_residuals(last, scopes, status))
 
 
-def _missed_sums(layout: Layout, scopes: list[_Scope], masses: list[np.ndarray]) -> Iterator[str]:
-    """The sum of each hard `Moments` that is furthest from its bounds."""
-    for x, mass in zip(scopes, masses, strict=True):
-        for p in (p for p in x.penalties if isinstance(p, Moments)):
-            features = np.asarray(p.features, float)
-            terms = np.stack([row * mass for row in features])
-            others = tuple(1 + k for k in range(mass.ndim) if k not in range(*p._axes))
-            sums = terms.sum(others)
-            ends = (p.lower, p.upper) if p.target is None else (p.target, p.target)
-            lower, upper, weight = (
-                p._by_sum(np.asarray(y), sums.shape[1:]) for y in (*ends, p.weight)
-            )
-            allowed = np.clip(sums, lower, upper).reshape(len(sums), -1)
-            gaps = np.abs(sums.reshape(allowed.shape) - allowed) * (weight == np.inf).reshape(
-                allowed.shape
-            )
-            gaps /= np.abs(terms).reshape(len(sums), -1).sum(1, keepdims=True) + np.abs(
-                allowed
-            ).sum(1, keepdims=True)
-            for k in _largest(np.nan_to_num(gaps) - 1e-5)[:1]:
-                feature, state = divmod(k, allowed.shape[1])
-                given = (
-                    ""
-                    if p.given is None
-                    else f", given {_state(layout, layout.scope(p.given), state)},"
-                )
+class _HardSums(NamedTuple):
+    """One `Moments`. Its bounds are `(k, rows)`, and infinite where a sum is soft."""
+
+    x: _Scope
+    penalty: Moments
+    features: np.ndarray  # (k, rows, columns)
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @staticmethod
+    def of(x: _Scope, p: Moments) -> "_HardSums":
+        shape = x.lower.shape
+        features = [_rows(p, np.broadcast_to(row, shape)) for row in np.asarray(p.features, float)]
+        ends = (p.lower, p.upper) if p.target is None else (p.target, p.target)
+        lower, upper, weight = (
+            p._by_sum(np.asarray(y, float), shape[slice(*p._axes)]).reshape(len(features), -1)
+            for y in (*ends, p.weight)
+        )
+        lower, upper = np.where(weight == np.inf, [lower, upper], [[[-np.inf]], [[np.inf]]])
+        return _HardSums(x, p, np.stack(features), lower, upper)
+
+    def name(self, layout: Layout, flat: int) -> str:
+        feature, row = divmod(flat, self.lower.shape[1])
+        node = self.penalty.given
+        given = "" if node is None else f", given {_state(layout, layout.scope(node), row)},"
+        return f"the sum of feature {feature}{given}"
+
+
+def _rows(p: Moments, table: np.ndarray) -> np.ndarray:
+    """A row for each state of the node `given`."""
+    axes = range(*p._axes)
+    rows = math.prod(table.shape[k] for k in axes)
+    return np.moveaxis(table, axes, range(len(axes))).reshape(rows, -1)
+
+
+def _hard_sums(x: _Scope) -> list[_HardSums]:
+    return [_HardSums.of(x, p) for p in x.penalties if isinstance(p, Moments)]
+
+
+def _largest_sums(features: np.ndarray, entries: Sequence, totals: Sequence) -> np.ndarray:
+    """A bound on each sum, from the least and most mass of each entry and of each row."""
+
+    def most(factor: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
+        return np.where(factor > 0, factor * upper, np.where(lower > 0, factor * lower, 0))
+
+    top = np.where(entries[1] > 0, features, -np.inf).max(2)
+    return np.minimum(most(features, *entries).sum(2), most(top, *totals))
+
+
+def _sums_out_of_reach(layout: Layout, scopes: list[_Scope]) -> Iterator[str]:
+    """Sums that cannot be met even alone. They drag the others along, so they are named first."""
+    least, most = max(x.lower.sum() for x in scopes), min(x.upper.sum() for x in scopes)
+    by_scope = {x.scope: (x.lower.ravel(), x.upper.ravel()) for x in scopes}
+    for sums in (sums for x in scopes for sums in _hard_sums(x)):
+        p, totals = sums.penalty, (least, most)
+        if p.given is not None:
+            own = by_scope.get(layout.scope(p.given), (0, most))
+            totals = own[0], np.minimum(own[1], most)
+        entries = _rows(p, sums.x.lower), _rows(p, sums.x.upper)
+        for sign, bound, words in ((1, sums.lower, "at most"), (-1, sums.upper, "at least")):
+            reach = sign * _largest_sums(sign * sums.features, entries, totals)
+            gaps = sign * (bound - reach) / (np.abs(bound) + np.abs(reach))
+            for k in _largest(np.nan_to_num(gaps) - 1e-5):
                 yield (
-                    f"On {x.key!r}, the sum of feature {feature}{given} is {sums.ravel()[k]:.6g} "
-                    f"for {allowed.ravel()[k]:.6g}."
+                    f"On {sums.x.key!r}, {sums.name(layout, k)} is {words} "
+                    f"{reach.ravel()[k] + 0:.6g} with the masses that are allowed, and cannot be "
+                    f"{bound.ravel()[k]:.6g}. Change its target or bound."
                 )
+
+
+def _missed_sums(layout: Layout, scopes: list[_Scope], masses: list[np.ndarray]) -> Iterator[str]:
+    """The sums of each hard `Moments` that are furthest from their bounds."""
+    for x, mass in zip(scopes, masses, strict=True):
+        for sums in _hard_sums(x):
+            terms = sums.features * _rows(sums.penalty, mass)
+            found = terms.sum(2)
+            allowed = np.clip(found, sums.lower, sums.upper)
+            sizes = (np.abs(terms).sum(2) + np.abs(allowed)).sum(1, keepdims=True)
+            missed = [
+                f"{sums.name(layout, k)} is {found.ravel()[k]:.6g} for {allowed.ravel()[k]:.6g}"
+                for k in _largest(np.nan_to_num(np.abs(found - allowed) / sizes) - 1e-5)
+            ]
+            if missed:
+                caveat = " Sums that conflict can pull others off too." * (len(terms) > 1)
+                yield f"On {x.key!r}, {'; '.join(missed)}.{caveat}"
 
 
 def _residuals(solution: "Solution", scopes: list[_Scope], status: Status) -> Iterator[str]:

@@ -20,11 +20,11 @@ from .._core.arrays import cast, is_traced, on_host, through_host
 from .._core.inputs import as_array
 from .._core.labels import as_pandas
 from .._core.result import AbstractOutcome
-from .._core.status import Status
+from .._core.status import Remedies, Status, advice
 from .._graph.junction_tree import Scope
 from .._problem.problem import Problem
 from .._problem.scopes import Key, Node
-from .explain import places
+from .explain import places, remedies
 from .new_points import at_points
 
 T = TypeVar("T")
@@ -38,6 +38,7 @@ class AbstractReader(abc.ABC):
     is_extended: bool = dataclasses.field(default=False, kw_only=True)
     approximate = False
     has_potentials = True
+    extends = True  # whether its solver takes extended precision
 
     def ordinary(self, solution: "Solution") -> "Solution":
         """The same plan as the solution of a problem without smooth penalties."""
@@ -217,7 +218,10 @@ class Solution(AbstractOutcome):
             )
         status = Status(int(self.status))
         head = f"{status.name} after {int(self.steps)} steps, with error {float(self.error):.3g}."
-        return f"{head} {status.message}"
+        return f"{head} {advice(status, self._remedies(), self.error)}"
+
+    def _remedies(self) -> Remedies:
+        return remedies(self)
 
     def _summary(self) -> list[str]:
         nodes = [f"{name!r} {shape}" for name, shape in self.problem.shapes.items()]

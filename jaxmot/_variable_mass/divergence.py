@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from .._core.arrays import cast, common_dtype
 from .._core.compiled import compiled
 from .._core.result import AbstractOutcome
-from .._core.status import report, worst_status
+from .._core.status import Remedies, report, worst_status
 from .._costs.dense import as_cost
 from .solve import VariableMassResult, read_inputs, solved
 
@@ -33,6 +33,9 @@ class VariableMassDivergence(AbstractOutcome):
     def objective(self) -> Float[Array, ""]:
         """The same as `free_energy`."""
         return self.free_energy
+
+    def _remedies(self) -> Remedies:
+        return self.terms[0]._remedies()
 
 
 def _self_costs(cost: Any, given: Any) -> tuple[Any, ...]:

@@ -19,6 +19,7 @@ from .._core.options import Options, make_options
 from .._core.result import AbstractOutcome
 from .._core.status import (
     Condition,
+    Remedies,
     Status,
     first_status,
     holds,
@@ -66,6 +67,9 @@ class VariableMassResult(AbstractOutcome):
     def objective(self) -> Float[Array, ""]:
         """The same as `free_energy`."""
         return self.free_energy
+
+    def _remedies(self) -> Remedies:
+        return Remedies("a smaller, fixed beta")
 
 
 def mass_conditions(masses: tuple[Array, ...], names: tuple[str, str]) -> list[Condition]:

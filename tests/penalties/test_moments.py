@@ -125,6 +125,15 @@ def test_a_long_martingale_is_rolled_and_its_variance_adds_up():
     )
 
 
+@pytest.mark.parametrize(("mean", "words"), [(70, "at most 65"), (10, "at least 18")])
+def test_the_sum_that_is_out_of_reach_is_blamed_alone(mean, words):
+    age, female, urban = np.linspace(18, 65, 9), np.arange(9) % 2, np.arange(9) % 3 == 0
+    penalties = {0: jm.Moments([age, female, urban], [mean, 0.5, 0.3]), (): jm.Fixed(1)}
+    with pytest.warns(RuntimeWarning, match=f"feature 0 is {words} .* cannot be {mean}") as caught:
+        jm.solve(jm.Problem({0: 0 * X}, penalties, 1.0))
+    assert str(caught[0].message).count("feature") == 1
+
+
 def raking(seed, dtype):
     """Units in six groups of eight classes, and the totals of weights that span five orders."""
     rng = np.random.default_rng(seed)

@@ -1,5 +1,6 @@
 """A failure says where it lies, and its advice works when it is followed."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,6 +77,51 @@ def test_inaccurate_is_cured_by_float64():
     with pytest.warns(RuntimeWarning, match="INACCURATE.*float64"):
         jm.transport(*(x.astype(np.float32) for x in arrays), epsilon=1e-6)
     assert jm.transport(*arrays, epsilon=1e-6).transport_cost == pytest.approx(0.3, abs=1e-5)
+
+
+def sharp(dtype, epsilon, penalty=None, **options):
+    a, b, cost = (np.array(x, dtype) for x in ([0.3, 0.7], [0.6, 0.4], SWAP))
+    return jm.transport(a, b if penalty is None else penalty, cost, epsilon=epsilon, **options)
+
+
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.long)
+
+
+CORNER = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 2.0]])
+REMEDIES = {"float64", "extended", "epsilon", "beta", "cost more accurate", "max_steps"}
+
+
+@pytest.mark.parametrize(
+    ("call", "expected"),
+    [
+        (lambda: sharp("f", 1e-6), {"extended", "float64", "epsilon"}),
+        (lambda: sharp("d", 1e-14), {"extended", "epsilon"}),
+        (lambda: sharp("d", 0.1, max_steps=1), {"max_steps", "epsilon"}),
+        slow(lambda: sharp("f", 1e-9, precision="extended"), {"float64", "epsilon"}),
+        slow(lambda: sharp("f", 1e-6, jm.Moments([[0, 1]], 0.4)), {"float64", "epsilon"}),
+        slow(lambda: jm.variable_mass(SWAP, [1, 2], [2, 1], max_steps=1), {"max_steps", "beta"}),
+        slow(lambda: jm.variable_mass(SWAP, [1, 2], [2, 1], beta=1e60, balanced=True), {"beta"}),
+        slow(lambda: jm.register(CORNER + 0.3, CORNER, positions=1, max_steps=1), {"max_steps"}),
+    ],
+)
+def test_a_warning_lists_only_the_remedies_that_the_call_has(call, expected):
+    with pytest.warns(RuntimeWarning) as caught:
+        result = call()
+    texts = [str(caught[0].message), *([result.explain()] if hasattr(result, "explain") else [])]
+    for text in texts:
+        assert {word for word in REMEDIES if word in text} == expected
+
+
+@pytest.mark.long
+def test_an_error_under_jit_lists_only_those_too():
+    with pytest.raises(
+        RuntimeError,
+        match=r'INACCURATE.*Pass precision="extended", or use a larger',
+    ):
+        jax.jit(lambda epsilon: sharp("d", epsilon, throw=True).objective)(
+            1e-14
+        ).block_until_ready()
 
 
 @pytest.mark.parametrize("solver", [jm.Sinkhorn(), jm.NormProduct()])
