@@ -99,8 +99,9 @@ def barycenter(
             not normalised. A zero weight is the limit from above, so forbidden pairs stay so.
         epsilon: The weight of the entropy.
         formulation: One of the three above.
-        self_cost: For `"debiased"`, the cost from the barycenter's states to themselves. A cost on
-            points knows it. For any other, it defaults to the cost itself.
+        self_cost: For `"debiased"`, the cost from the barycenter's states to themselves, in any
+            form that `cost` takes. A cost on points knows it. For any other it is the cost itself,
+            with a warning if that does not look so or is traced, unless you pass `self_cost=cost`.
         **options: The solver and keywords of `solve`. `init` takes an earlier barycenter.
 
     ```python
@@ -236,11 +237,13 @@ def _scaled(costs: list[Any], weights: Array | None, default: float) -> list[Any
 def _mirrors(costs: list[Any], self_cost: Any) -> tuple[dict, tuple[int, ...]]:
     """One mirror for each distinct cost."""
     if self_cost is not None:
-        return {(CENTRE, "mirror 0"): self_cost}, (0,) * len(costs)
+        costs = each_cost(self_cost, len(costs), "self_cost")
     distinct = {id(cost): cost for cost in costs}
     numbers = {key: k for k, key in enumerate(distinct)}
     mirrors = {
-        (CENTRE, f"mirror {numbers[key]}"): self_costs(cost, "self_cost")[0]
+        (CENTRE, f"mirror {numbers[key]}"): (
+            self_costs(cost, "self_cost", "cost")[0] if self_cost is None else cost
+        )
         for key, cost in distinct.items()
     }
     return mirrors, tuple(numbers[id(cost)] for cost in costs)

@@ -62,7 +62,8 @@ def divergence(
         cost: An array or a cost object.
         epsilon: The weight of the entropy.
         self_costs: The cost within each measure. A cost on points knows them. Any other is taken
-            to join two measures on the same states, and serves as both.
+            to join two measures on the same states, and serves as both. That gives a warning
+            if it does not look so or is traced, unless you pass `(cost, cost)`.
         **options: The solver and keywords of `solve`. `init` takes an earlier divergence.
 
     ```python
@@ -81,7 +82,7 @@ def divergence(
     ):
         raise ValueError("self_costs must be a pair: the cost within a, and the cost within b.")
     a, b = as_penalty(a), as_penalty(b)
-    first, second = own_costs(cost, "self_costs") if self_costs is None else self_costs
+    first, second = self_costs or own_costs(cost, "self_costs", "(cost, cost)")
     balanced = type(a) is Fixed and type(b) is Fixed
     solutions = []
     for k, (pair, between) in enumerate((((a, b), cost), ((a, a), first), ((b, b), second))):

@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._core.arrays import is_traced, on_host
+from .._core.arrays import cast, common_dtype, is_traced, on_device, on_host
 from .._core.functions import reread
 from .._core.inputs import as_array, as_cost_array
 from .._core.labels import axes_of, labelled
@@ -15,6 +16,9 @@ from .._costs.base import AbstractCost
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
 from .._problem.layout import Row, rows
+
+# A cost object with more states is not formed as a matrix only to be checked.
+_CHECKED_STATES = 2048
 
 
 def is_penalty(value: Any) -> bool:
@@ -71,8 +75,11 @@ def as_weights(weights: Any, count: int, owner: str) -> Array | None:
     return array
 
 
-def self_costs(cost: Any, keyword: str) -> tuple[Any, Any]:
-    """The cost within each of the two nodes. Without points, both must have the same states."""
+def self_costs(cost: Any, keyword: str, same: str) -> tuple[Any, Any]:
+    """The cost within each of the two nodes. Without points, both must have the same states.
+
+    `same` is the value of `keyword` with which a user says so.
+    """
     if isinstance(cost, AbstractCost):
         if (found := cost._self_costs()) is not None:
             return found
@@ -84,28 +91,40 @@ def self_costs(cost: Any, keyword: str) -> tuple[Any, Any]:
             f"A cost of shape {sizes} does not tell the cost within a measure. Pass {keyword}, or "
             "use a cost on points, such as PointCloud."
         )
-    _warn_unless_own(cost, keyword)
+    if doubt := _doubt(cost, math.isqrt(math.prod(sizes))):
+        warn(
+            f"The cost is taken to join a set of states with itself, but {doubt}. If it does, pass "
+            f"{keyword}={same}. Otherwise pass the true {keyword}, or use a cost on points, such "
+            "as PointCloud."
+        )
     return cost, cost
 
 
-def _warn_unless_own(cost: Any, keyword: str) -> None:
-    """Between a set of states and itself, staying in place is the cheapest."""
-    if isinstance(cost, AbstractCost | Row) or is_traced(getattr(cost, "array", cost)):
-        return
-    axes, matrix = axes_of(cost), np.asarray(on_host(as_array(cost, "cost")), float)
-    matrix = matrix.reshape(math.isqrt(matrix.size), -1)
-    if axes is not None and all(x is not None and x.is_named for x in axes):
-        if set(axes[0].labels) == set(axes[-1].labels):  # pyright: ignore[reportOptionalMemberAccess]
-            return
+def _doubt(cost: Any, size: int) -> str | None:
+    """Why a square cost may join two different sets of states."""
+    axes = axes_of(cost) or ()
+    names = [set(x.labels) for x in axes if x is not None and x.is_named]
+    if len(names) == 2 and names[0] == names[1]:
+        return None
+    if isinstance(cost, Row):
+        cost = on_host(cost.stack)[cost.index]
+    cost = cost if isinstance(cost, AbstractCost) else as_array(cost, "cost")
+    if isinstance(cost, AbstractCost) and not is_traced(cost):
+        if size > _CHECKED_STATES:
+            return "it is too large to check that"
+        dtype = common_dtype(cost)
+        with jax.ensure_compile_time_eval():
+            cost = cast(cost, dtype).matrix(on_device(np.ones((), dtype)))
+    if is_traced(cost):
+        return "that cannot be checked under jit, vmap or grad"
+    matrix = np.asarray(on_host(cost), float).reshape(size, size)
     slack = 1e-4 * np.abs(matrix[np.isfinite(matrix)]).max(initial=0)
-    if (np.diagonal(matrix) > matrix.min() + slack).any() or not np.allclose(
+    stays = np.diagonal(matrix)
+    if (matrix + slack < (stays[:, None] + stays) / 2).any() or not np.allclose(
         matrix, matrix.T, 0, slack
     ):
-        warn(
-            "The cost is taken to join a set of states with itself, but it does not look so: it "
-            f"is not symmetric with its least entries on the diagonal. Pass {keyword}, or use a "
-            "cost on points, such as PointCloud."
-        )
+        return "it is not symmetric, or moving costs less than staying in place"
+    return None
 
 
 def is_pairwise(cost: Any) -> bool:

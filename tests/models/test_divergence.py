@@ -40,3 +40,54 @@ def test_a_shift_costs_its_square_and_has_that_gradient():
 def test_a_matrix_between_different_states_needs_self_costs():
     with pytest.raises(ValueError, match="Pass self_costs"):
         jm.divergence(A, [0.5, 0.5], np.ones((3, 2)), epsilon=0.1)
+
+
+PLACES = np.arange(4.0)
+WITHIN, BETWEEN = ((PLACES[:, None] + shift - PLACES) ** 2 for shift in (0, 3))
+
+
+def debiased(cost, **options):
+    return jm.barycenter(np.full((2, 4), 0.25), cost, epsilon=1, formulation="debiased", **options)
+
+
+def diverged(cost, **options):
+    return jm.divergence(0.25, 0.25, cost, epsilon=1.0, **options).value
+
+
+def sparse(matrix):
+    return jm.Sparse(*np.indices((4, 4)).reshape(2, -1), matrix.ravel(), (4, 4))
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        diverged,
+        debiased,
+        lambda cost: diverged(sparse(cost)),
+        lambda cost: debiased(cost[None].repeat(2, 0)),
+    ],
+    ids=["divergence", "barycenter", "object", "stack"],
+)
+def test_no_square_cost_passes_for_its_own_self_cost_unchecked(run):
+    # The suite raises warnings, so nothing is solved.
+    with pytest.raises(
+        UserWarning, match=r"cannot be checked under jit.* pass self_costs?=\(?cost"
+    ):
+        jax.jit(run)(BETWEEN)
+    for call in (lambda: run(BETWEEN), jax.jit(lambda: run(BETWEEN))):
+        with pytest.raises(UserWarning, match="not symmetric"):
+            call()
+
+
+def test_the_variable_mass_divergence_never_guesses_its_self_costs():
+    with pytest.raises(ValueError, match=r"self_costs=\(cost, cost\)"):
+        jax.jit(lambda cost: jm.variable_mass_divergence(cost, 1.0, 1.0))(BETWEEN)
+
+
+@pytest.mark.long
+def test_self_costs_that_are_given_need_no_check():
+    shifted = jax.jit(lambda cost: diverged(cost, self_costs=(WITHIN, WITHIN)))
+    assert_allclose(shifted(BETWEEN), 9, atol=1e-5)
+    same = jax.jit(lambda costs: debiased(costs, self_cost=costs).barycenter)
+    assert_allclose(same(np.stack([WITHIN, 2 * WITHIN])), 0.25, atol=1e-4)
+    assert_allclose(diverged(sparse(WITHIN)), 0, atol=1e-9)
