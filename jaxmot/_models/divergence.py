@@ -13,7 +13,7 @@ from .._problem.problem import Problem
 from .._solve.outer.solve import solution_of
 from .._solve.solution import Solution
 from .._solve.solve import SolveOptions, checked_request
-from .inputs import as_penalty
+from .inputs import as_penalty, listed
 from .inputs import self_costs as own_costs
 from .result import AbstractSeveral
 
@@ -57,7 +57,8 @@ def divergence(
     `epsilon / 2` times the squared difference of their totals is added (Séjourné et al., 2019).
 
     Args:
-        a: The masses of the first measure, or a penalty such as `KL(masses, weight)`.
+        a: The masses of the first measure, or a penalty such as `KL(masses, weight)`. In a list of
+            penalties, the target is that of the first `Fixed`, or else `KL`, `L1` or `Shortfall`.
         b: The same for the second.
         cost: An array or a cost object.
         epsilon: The weight of the entropy.
@@ -101,7 +102,9 @@ def _references(problem: Problem) -> dict[int, Array]:
     with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
         costs = {}
         for node in (0, 1):
-            if isinstance(penalty := problem.penalties.get(node), Fixed | KL | L1 | Shortfall):
-                target = jnp.broadcast_to(penalty.target, problem.shapes[node])
+            given = listed(problem.penalties.get(node))
+            found = [x for kind in (Fixed, KL, L1, Shortfall) for x in given if isinstance(x, kind)]
+            if found:
+                target = jnp.broadcast_to(found[0].target, problem.shapes[node])
                 costs[node] = scale_cost(-safe_log(target), problem.epsilon)
         return costs

@@ -29,6 +29,12 @@ def test_it_is_the_debiased_value_and_vanishes_on_equal_measures(make, b):
     assert_allclose(same.value, 0, atol=1e-12)
 
 
+def test_a_list_of_penalties_keeps_its_measure():
+    result = jm.divergence([jm.KL(A), jm.Box()], jm.KL(2 * B), jm.PointCloud(X, Y), epsilon=0.1)
+    own = relative_value(A, A, X, X, jm.KL) + relative_value(2 * B, 2 * B, Y, Y, jm.KL)
+    assert_allclose(result.value, relative_value(A, 2 * B, X, Y, jm.KL) - own / 2 + 0.05, atol=1e-6)
+
+
 @pytest.mark.long
 def test_a_shift_costs_its_square_and_has_that_gradient():
     def value(shift):
