@@ -1,6 +1,8 @@
 """A Markov process through snapshots of a population that may grow."""
 
+import contextlib
 import itertools
+import sys
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 from typing import Any, Unpack
@@ -79,14 +81,17 @@ class Trajectories(AbstractSeveral):
     def fates(
         self, labels: Any, source: int, target: int = -1
     ) -> dict[Hashable, Float[Array, "cells"]]:
-        """By label of the cells of `target`, the probability that each cell of `source` has it."""
-        names, codes = np.unique(np.asarray(labels), return_inverse=True)
+        """By label of the cells of `target`, the probability that each cell of `source` has it.
+
+        Cells whose label is missing, as NaN or `None`, come under `None`.
+        """
+        names, codes = _classes(labels)
         columns = np.equal.outer(codes, np.arange(len(names))).astype(int)
         axes = axes_of(labels)
         found = self.apply(
             Labelled(as_array(columns), (*axes, None)) if axes else columns, source, target
         )
-        return OrderedDict((name, found[..., k]) for k, name in enumerate(names.tolist()))
+        return OrderedDict((name, found[..., k]) for k, name in enumerate(names))
 
     def descendants(self, cells: Any, source: int, target: int) -> Float[Array, "cells"]:
         """Where some cells of `source`, a mask or weights, are at a later `target`. Sums to 1."""
@@ -177,6 +182,23 @@ class Trajectories(AbstractSeveral):
             return mass / mass.sum()
 
         return each_member(self, read)
+
+
+def _classes(labels: Any) -> tuple[list[Hashable], np.ndarray]:
+    """The distinct labels, sorted if they can be, and each label's position among them."""
+    if is_traced(labels):
+        raise ValueError("labels must be known under jit. Pass traced values to apply instead.")
+    # In a list of strings, NumPy would turn NaN into text.
+    array = np.array(labels, object) if isinstance(labels, list | tuple) else np.asarray(labels)
+    pandas = sys.modules.get("pandas")
+    plain = [x.item() if hasattr(x, "item") else x for x in array.ravel().tolist()]
+    plain = [None if (pandas and x is pandas.NA) or x != x else x for x in plain]
+    names: list[Any] = [x for x in dict.fromkeys(plain) if x is not None]
+    with contextlib.suppress(TypeError):
+        names = sorted(names)
+    names += [None] * (None in plain)
+    places = {name: k for k, name in enumerate(names)}
+    return names, np.reshape([places[x] for x in plain], array.shape)
 
 
 def _position(index: Any, count: int, name: str) -> int:

@@ -57,6 +57,23 @@ def test_couplings_fates_and_ancestors_are_those_of_pot(process):
     )
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["b", None, "a"],
+        ["b", np.nan, "a"],
+        pd.Series(["b", None, "a"], dtype="string"),
+        pd.Series(["b", None, "a"], dtype="category"),
+        np.array([2, np.nan, 1]),
+    ],
+)
+def test_cells_without_a_label_are_one_fate(process, labels):
+    result, couplings = process
+    fates = result.fates(labels, 1, 0)
+    assert list(fates) == [labels[2], labels[0], None]
+    assert_allclose(list(fates.values()), rows(couplings[0].T).T[[2, 0, 1]], atol=1e-7)
+
+
 def test_lineages_and_the_population_in_between_follow_the_couplings(process):
     result, couplings = process
     drawn = result.sample(KEY, 20_000)
