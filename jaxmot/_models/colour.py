@@ -13,7 +13,7 @@ from .._core.compiled import compiled, compiled_with
 from .._core.inputs import as_image, as_scalar
 from .._core.logdomain import map_blocks, safe_log
 from .._core.loop import fori_loop
-from .._core.status import positive, require
+from .._core.status import positive, require, warn
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, squared_distances
 from .._solve.solution import Solution
@@ -24,6 +24,7 @@ from .supervised import supervised
 
 # Clusters are fitted to at most this many pixels.
 _SAMPLE = 16_384
+_LAYOUT = "The channels go on the last axis, so pass a grey image as image[..., None]."
 
 
 class ColourTransfer(AbstractResult):
@@ -56,7 +57,7 @@ def colour_transfer(
 
     Args:
         source: An image with its channels on the last axis: floats in [0, 1], or integers of
-            8 bits, or a PIL image.
+            8 bits, or a PIL image. A grey array needs that axis too: `image[..., None]`.
         target: An image of any size with as many channels.
         epsilon: The weight of the entropy, beside squared distances between colours.
         cutoff: The largest allowed squared distance, or `None` for no limit.
@@ -79,7 +80,14 @@ def colour_transfer(
     if source.shape[-1] != target.shape[-1]:
         raise ValueError(
             f"source has {source.shape[-1]} channels and target has {target.shape[-1]}. "
-            "Convert them to one colour space, with the channels on the last axis."
+            f"Convert them to one colour space. {_LAYOUT}"
+        )
+    is_odd = any(x.ndim == 2 or x.shape[-3] in (3, 4) for x in (source, target))
+    if is_odd and source.shape[-1] > 4:
+        warn(
+            f"The images have the shapes {source.shape} and {target.shape}, so each pixel is taken "
+            f"to have {source.shape[-1]} channels. {_LAYOUT} If it has that many, pass the shape "
+            "(1, pixels, channels)."
         )
     colours = as_count(colours, "colours", least=1)
     x, a, labels = _palette(source.reshape(-1, source.shape[-1]), colours)

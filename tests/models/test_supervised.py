@@ -98,6 +98,16 @@ def test_a_cutoff_keeps_colours_that_have_no_close_match():
     assert_allclose(free.image[1], jnp.array([[1.0, 0, 0]] * 2), atol=1e-4)
 
 
+def test_rows_of_an_image_are_not_taken_for_pixels_in_silence():
+    grey = np.linspace(0, 1, 30).reshape(5, 6)
+    # The suite raises warnings, so nothing is solved.
+    for image in (grey, np.stack([grey] * 3)):
+        with pytest.raises(UserWarning, match=r"6 channels.*grey image as image\[\.\.\., None\]"):
+            jm.colour_transfer(image, image / 2, epsilon=0.01)
+    with pytest.raises(ValueError, match="grey image"):
+        jm.colour_transfer(grey, grey.T, epsilon=0.01)
+
+
 def test_smoothing_blends_the_shifts_of_a_colour_that_moves_and_one_that_stays():
     source, target = np.array([[[0.2], [0.4]]]), np.array([[[0.1], [0.9]]])
     options = {"epsilon": 1e-3, "cutoff": 0.15**2, "colours": 2}
