@@ -135,8 +135,16 @@ def is_pairwise(cost: Any) -> bool:
     return isinstance(cost, AbstractCost) or getattr(cost, "ndim", 0) >= 2
 
 
+def is_whole(array: np.ndarray) -> bool:
+    """Whether these are integers, or floats such as `np.ceil` gives."""
+    kind = array.dtype.kind
+    return kind in "iu" or (
+        kind == "f" and bool((np.isfinite(array) & (array == array.round())).all())
+    )
+
+
 def as_count(value: Any, name: str, *, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+    if is_traced(value) or np.ndim(value) or not is_whole(np.asarray(value)) or int(value) < least:
         raise ValueError(
             f"{name} must be an integer of at least {least} that is known under jit, not {value!r}."
         )

@@ -79,3 +79,13 @@ def test_float32_keeps_its_digits_though_each_origin_has_a_free_shift():
         result = jm.network_flow(links, demand=demand, waiting_cost=0.6, epsilon=0.05, **roads)
         assert result.converged and result.flow.dtype == np.float32
         assert_allclose(result.arrived[-1], demand.sum(1), rtol=1e-3)
+
+
+def test_whole_floats_count_steps():
+    found = flow(duration=np.ceil(DURATION - 0.5), horizon=np.ceil(5.5))
+    assert_allclose(found.flow, flow().flow)
+    for duration in (1.5, np.inf, np.nan):
+        with pytest.raises(ValueError, match=r"whole number.*np\.ceil"):
+            flow(duration=duration)
+    with pytest.raises(ValueError, match="horizon must be an integer"):
+        flow(horizon=5.5)

@@ -18,7 +18,7 @@ from ..._penalties.closed_form import Box
 from ..._penalties.smooth import Congestion
 from ..._solve.solution import Solution
 from ..._solve.solve import SolveOptions, checked_request
-from ..inputs import as_count
+from ..inputs import as_count, is_whole
 from ..mean_field_game import game_problem
 from ..population import Paths, Population
 from ..result import AbstractResult, solve_options
@@ -273,16 +273,12 @@ def network_flow(
 
 def _durations(duration: Any, links: int) -> np.ndarray:
     array = None if is_traced(duration) else np.asarray(duration)
-    if (
-        array is None
-        or array.dtype.kind not in "iu"
-        or array.shape not in ((), (links,))
-        or array.min() < 1
-    ):
+    if array is None or not is_whole(array) or array.shape not in ((), (links,)) or array.min() < 1:
         raise ValueError(
-            "duration must be at least 1, as one integer or one for each link, and known under jit."
+            "duration must be at least 1, as one whole number or one for each link, and known "
+            "under jit. Round it up with np.maximum(np.ceil(duration), 1)."
         )
-    return np.broadcast_to(array, links)
+    return np.broadcast_to(array.astype(int), links)
 
 
 def _placed(amounts: Any, states: np.ndarray, size: int) -> Any:
