@@ -89,3 +89,35 @@ def test_whole_floats_count_steps():
             flow(duration=duration)
     with pytest.raises(ValueError, match="horizon must be an integer"):
         flow(horizon=5.5)
+
+
+def test_a_zone_needs_a_link_only_if_it_has_trips():
+    table = pd.DataFrame(np.pad(DEMAND, (0, 1)), *[[*TOWNS, "Elm"]] * 2)
+    result = flow(demand=table)
+    assert_allclose(result.arrived[-1], table.sum(axis=1), rtol=1e-3)
+    assert_allclose(result.transport_cost, cheapest(LINKS, DEMAND, CAPACITY, **SETTINGS), rtol=1e-3)
+    table.loc["Ash", "Elm"] = 1
+    with pytest.raises(ValueError, match="'Elm', which is on no link"):
+        flow(demand=table)
+    with pytest.raises(UserWarning, match="If they start from 1"):
+        flow(LINKS + 1, np.pad(DEMAND[1:, 1:], (1, 0)))
+
+
+@pytest.mark.parametrize(("links", "zones"), [(NAMED, TOWNS), (LINKS, range(4))])
+def test_a_long_table_is_told_how_to_become_a_demand(links, zones):
+    long = pd.DataFrame(DEMAND, zones, zones).stack().rename_axis(["o", "d"]).reset_index(name="n")
+    for table in (long, long.groupby(["o", "d"]).sum()):
+        with pytest.raises(ValueError, match=r"row for each trip, pass demand\.groupby"):
+            flow(links, table)
+    assert_allclose(flow(links, long.groupby(["o", "d"])["n"].sum()).flow, flow().flow, atol=0.1)
+
+
+def test_zones_as_text_are_told_from_zones_as_numbers():
+    table = pd.DataFrame(DEMAND, columns=list("0123"))
+    with pytest.raises(ValueError, match=r"junction '0'.*call it 0\..*columns=int"):
+        flow(LINKS, table)
+    with pytest.raises(ValueError, match=r"junction 0.*call it '0'\..*columns=str"):
+        flow(LINKS.astype(str), DEMAND)
+    with pytest.raises(ValueError, match=r"junction '1'.*call it 1\."):
+        jm.network_flow(LINKS, ["1"], [2], 1.0, horizon=2, epsilon=1)
+    assert_allclose(flow(LINKS, table.rename(index=int, columns=int)).flow, flow().flow, atol=0.1)

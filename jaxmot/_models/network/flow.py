@@ -23,7 +23,7 @@ from ..mean_field_game import game_problem
 from ..population import Paths, Population
 from ..result import AbstractResult, solve_options
 from .proof import Trips, solved_or_refuted
-from .roads import Roads, demand_table, junctions
+from .roads import Roads, demand_table, junctions, spelling
 
 _ENTRY_TOL = 1e-3
 
@@ -194,6 +194,10 @@ def network_flow(
                 f"origins and destinations have {len(origins)} and {len(destinations)} entries. "
                 "Pass two vectors with one junction per commodity."
             )
+        known = {junction for link in roads for junction in link}
+        for junction in dict.fromkeys((*origins, *destinations)):
+            if advice := spelling(junction, known):
+                raise ValueError(f"The junction {junction!r} is on no link. {advice}")
     network = Roads.of(roads, _durations(duration, len(roads)), origins, destinations)
     size, count = network.size, len(origins)
 

@@ -10,6 +10,7 @@ from jaxtyping import Int
 from ..._core.arrays import is_traced
 from ..._core.inputs import as_array
 from ..._core.labels import Axis, axes_of, oriented, unstacked
+from ..._core.status import warn
 
 Names = Sequence[Hashable]
 States = Int[np.ndarray, "count"]
@@ -43,6 +44,12 @@ def demand_table(demand: Any, links: Sequence[tuple]) -> tuple[Any, Names, Names
             raise ValueError("A dict as demand needs keys (origin, destination).")
         keys, demand = Axis(tuple(demand), (None, None), levels=((), ())), list(demand.values())
         axes = (keys,)
+    if axes and len(axes) == 2 and (columns := axes[1]) and _is_long(columns, known):
+        raise ValueError(
+            f"No column of demand is a junction: they are called like {columns.labels[0]!r}, and "
+            f"the junctions like {links[0][0]!r}. If it has a row for each trip, pass "
+            "demand.groupby([origin, destination])[amount].sum() with the names of its columns."
+        )
     table = as_array(demand, "demand")
     if axes:
         found = oriented(table, axes, ends := ("origin", "destination"))
@@ -52,11 +59,6 @@ def demand_table(demand: Any, links: Sequence[tuple]) -> tuple[Any, Names, Names
     if table.ndim != 2 or not table.size:
         raise ValueError(f"demand has shape {table.shape}. Pass a table, origins by destinations.")
     sides = [x.labels for x in axes if x] if axes else [range(n) for n in table.shape]
-    if stray := [x for side in sides for x in side if x not in known]:
-        raise ValueError(
-            f"demand names the junction {stray[0]!r}, which is on no link. Those are called like "
-            f"{links[0][0]!r}. Pass a DataFrame with these names as its index and columns."
-        )
     if any(len(set(side)) < len(side) for side in sides):
         raise ValueError("demand names a junction twice. Add those up with groupby().")
     if axes and not is_traced(table) and len(gaps := np.argwhere(np.isnan(np.asarray(table)))):
@@ -64,7 +66,59 @@ def demand_table(demand: Any, links: Sequence[tuple]) -> tuple[Any, Names, Names
             f"demand is NaN from {sides[0][gaps[0, 0]]!r} to {sides[1][gaps[0, 1]]!r}. "
             "If nobody makes such trips, call fillna(0)."
         )
+    _check_zones(table, sides, links, is_labelled=bool(axes))
     return table, list(sides[0]), list(sides[1])
+
+
+def _is_long(columns: Axis, known: set) -> bool:
+    """Whether a table's columns are named for what they hold, and not for destinations."""
+    texts = {str(x) for x in known}
+    is_text = all(isinstance(x, str) and x.strip() not in texts for x in columns.labels)
+    return is_text and bool(columns.labels)
+
+
+def _check_zones(table: Any, sides: list, links: Sequence[tuple], *, is_labelled: bool) -> None:
+    """A zone may be on no link if nobody has to leave it or to reach it."""
+    known = set(itertools.chain(*links))
+    strays = [np.array([x not in known for x in side]) for side in sides]
+    if not any(x.any() for x in strays):
+        return
+    if is_traced(table):
+        is_needed = [
+            np.array([stray.all() or _twin(x, known) is not None for x in side])
+            for side, stray in zip(sides, strays, strict=True)
+        ]
+    else:
+        leaves = np.array([[o != d for d in sides[1]] for o in sides[0]])
+        is_needed = [((np.asarray(table) != 0) & leaves).any(axis) for axis in (1, 0)]
+    for side, stray, needed in zip(sides, strays, is_needed, strict=True):
+        if (stray & needed).any():
+            zone = side[(stray & needed).argmax()]
+            remedy = spelling(zone, known) or (
+                f"Those are called like {links[0][0]!r}. Pass a DataFrame with these names as its "
+                "index and columns, or add the link."
+            )
+            raise ValueError(f"demand names the junction {zone!r}, which is on no link. {remedy}")
+    if not is_labelled and 0 not in known and len(table) in known:
+        warn(
+            "The rows and columns of demand are the junctions 0, 1, 2 and so on, but 0 is on no "
+            "link. If they start from 1, pass a DataFrame with the junctions as index and columns."
+        )
+
+
+def _twin(junction: Hashable, known: set) -> Hashable | None:
+    return next((x for x in known if str(x).strip() == str(junction).strip()), None)
+
+
+def spelling(junction: Hashable, known: set) -> str | None:
+    """Advice for a junction that is known in another type, such as `'1'` for `1`."""
+    if junction in known or (twin := _twin(junction, known)) is None:
+        return None
+    kind = "int" if isinstance(twin, int) else "str"
+    return (
+        f"The links call it {twin!r}. Write both alike, as with {kind}(x) for each junction, or "
+        f"rename(index={kind}, columns={kind}) for a DataFrame."
+    )
 
 
 def _distinct(names: Names) -> list[Any]:
