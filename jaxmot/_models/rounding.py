@@ -6,9 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arrays import is_traced
 from .._core.compiled import compiled
-from .._core.status import spoil
+from .._core.status import Status, has_status, spoil
+from .._penalties.closed_form import Box, Fixed
 from .._problem.packing import pack
+from .._problem.problem import Problem
 from .._problem.scopes import Key
 from .._solve.instance import build
 from .._solve.solution import Solution, each_member
@@ -20,7 +23,7 @@ def round_couplings(solution: Solution) -> dict[Key, Float[Array, "*shape"]]:
 
     The couplings agree at every node and meet all fixed marginals and bounds, to rounding. Each
     moves by a few times `solution.error` (Haasler et al., 2021, Remark 7). The repair would put
-    mass on forbidden pairs, so where there are any, the solve first goes on to the dtype's limit.
+    mass on forbidden pairs, so where there are any, the plan is first scaled to its bounds.
 
     Args:
         solution: Of a tree with pairwise costs, and penalties on single nodes or the total.
@@ -49,32 +52,74 @@ def round_couplings(solution: Solution) -> dict[Key, Float[Array, "*shape"]]:
 
 
 def _rounded(solution: Solution, keys: list) -> dict[Key, Array]:
-    problem, limit = solution.problem, solution._reader.memory_limit
-    instance = build(pack(problem, limit, junction_tree=False, rigid=range(len(problem.shapes))))
-    flags = [
-        group.map(lambda cost: (cost.matrix(instance.field.epsilon) == jnp.inf).any()).any()
-        for group in instance.field.costs
-    ]
-    steps = jnp.where(jnp.stack([jnp.array(False), *flags]).any(), 10_000, 0)
-    tol = float(np.finfo(solution._state.dtype).eps)
-    options = {"tol": tol, "max_steps": steps, "init": solution, "memory_limit": limit}
-    solver, request = checked_request(problem, **options)
-    solution = solver._job(problem, request).solve()
+    problem, limit = solution._reader.ordinary(solution).problem, solution._reader.memory_limit
+    names, dtype = problem._layout.names, solution._state.dtype
+    instance = build(
+        pack(problem, limit, junction_tree=False, dtype=dtype, rigid=range(len(names)))
+    )
+    field, bounds = instance.field, instance.blocks.bounds()
+    shapes = {key: problem._layout.shape(problem._layout.scope(key)) for key in keys}
+    sizes = dict(zip(names, field.graph.sizes, strict=True))
+    scopes = [(), *((name,) for name in names), *keys]
+    plan = {x: solution.marginal(*x).reshape([sizes[name] for name in x]) for x in scopes}
 
-    lower, upper = {}, {}
-    for scope, group, row in instance.field.graph.blocks:
-        least, most = (x[row] for x in instance.blocks.bounds()[group])
-        lower[scope] = jnp.maximum(lower.get(scope, 0), least)
-        upper[scope] = jnp.minimum(upper.get(scope, jnp.inf), most)
-    total = jnp.clip(solution.marginal(), *instance.blocks.total_range())
-    marginals = {
-        name: _within(
-            solution.marginal(name).ravel(), lower.get((k,), 0), upper.get((k,), jnp.inf), total
+    lower, upper, penalties, walls = {}, {}, {}, {}
+    for scope, group, row in field.graph.blocks:
+        key = tuple(names[node] for node in scope)
+        least, most = (x[row].reshape(plan[key].shape) for x in bounds[group])
+        lower[key] = jnp.maximum(lower.get(key, 0), least)
+        upper[key] = jnp.minimum(upper.get(key, jnp.inf), most)
+        penalties.setdefault(key, []).append(
+            (least,) if field.graph.fixed[group] else (least, most)
         )
-        for k, name in enumerate(problem._layout.names)
+    masks = [x.map(lambda cost: cost.matrix(field.epsilon) == jnp.inf) for x in field.costs]
+    for scope, group, row in field.graph.costs:
+        key = tuple(names[node] for node in scope)
+        walls[key] = walls.get(key, False) | masks[group][row]
+
+    status = solution.status
+    is_due = jnp.stack([jnp.array(False), *(x.any() for x in masks)]).any()
+    is_due &= ~has_status(status, Status.INVALID_INPUT, Status.INFEASIBLE)
+    if is_traced(is_due) or is_due:
+        nearest = _nearest(plan, walls, penalties, jnp.where(is_due, 10_000, 0), limit)
+        plan, status = {x: nearest.marginal(*x) for x in scopes}, nearest.status
+
+    total = jnp.clip(plan[()], *instance.blocks.total_range())
+    marginals = {
+        name: _within(plan[name,], lower.get((name,), 0), upper.get((name,), jnp.inf), total)
+        for name in names
     }
-    couplings = [(key, _repair(solution.marginal(*key), *map(marginals.get, key))) for key in keys]
-    return spoil(OrderedDict(couplings), solution.status)
+    couplings = OrderedDict()
+    for key in keys:
+        wall = walls.get(key, False) | jnp.transpose(walls.get(key[::-1], False))
+        couplings[key] = _repair(plan[key], wall, *map(marginals.get, key)).reshape(shapes[key])
+    return spoil(spoil(couplings, status), solution.status)
+
+
+def _nearest(plan: dict, walls: dict, bounds: dict, steps: Array, limit: int) -> Solution:
+    """The plan within the bounds that is closest in entropy to a tree's, given by its marginals.
+
+    It needs nothing of the problem that gave the plan, which may have had another objective.
+    """
+    dtype = plan[()].dtype
+    # A mass that has underflowed is not forbidden.
+    floor = float(np.finfo(dtype).tiny / np.finfo(dtype).eps)
+    log_total = jnp.log(jnp.maximum(plan[()], floor))
+    costs = {}
+    for key, mass in plan.items():
+        if key:
+            degree = sum(len(x) == 2 and key[0] in x for x in plan) if len(key) == 1 else 0
+            logs = jnp.log(jnp.maximum(_ratio(mass, plan[()]), floor))
+            costs[key] = (degree - 1) * logs - (0 if costs else log_total)
+    for key, wall in walls.items():
+        costs[key] = jnp.where(wall, jnp.inf, costs.get(key, jnp.zeros(wall.shape, dtype)))
+    penalties = {
+        key: [Fixed(*x) if len(x) == 1 else Box(*x) for x in found] for key, found in bounds.items()
+    }
+    problem = Problem(costs, penalties, 1.0)
+    options = {"tol": float(np.finfo(dtype).eps), "max_steps": steps, "memory_limit": limit}
+    solver, request = checked_request(problem, init={}, **options)
+    return solver._job(problem, request).solve()
 
 
 def _ratio(a: Array, b: Array) -> Array:
@@ -92,14 +137,11 @@ def _within(marginal: Array, lower: Array, upper: Array, total: Array) -> Array:
 
 
 @compiled
-def _repair(coupling: Array, a: Array, b: Array) -> Array:
+def _repair(table: Array, forbidden: Array, a: Array, b: Array) -> Array:
     """Scale down the rows and columns that have too much, then add what is missing."""
-    table = coupling.reshape(len(a), len(b))
     table *= jnp.minimum(_ratio(a, table.sum(1)), 1)[:, None]
     table *= jnp.minimum(_ratio(b, table.sum(0)), 1)[None]
     rows, columns = jnp.maximum(a - table.sum(1), 0), jnp.maximum(b - table.sum(0), 0)
     repair = rows[:, None] * _ratio(columns, columns.sum())[None]
     noise = 1e4 * float(np.finfo(a.dtype).eps) * a.sum()
-    return (table + jnp.where((table == 0) & (rows.sum() < noise), 0, repair)).reshape(
-        coupling.shape
-    )
+    return table + jnp.where(forbidden & (rows.sum() < noise), 0, repair)

@@ -64,6 +64,35 @@ def test_rounded_couplings_are_exactly_feasible(forbidden):
         assert forbidden or np.abs(coupling - rough.marginal("hub", leaf)).sum() < 4 * rough.error
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("formulation", ["pairwise", "debiased"])
+def test_rounding_keeps_a_barycenter_with_weights_and_a_cutoff(formulation):
+    x, measures = np.linspace(0, 1, 4), np.array([[0.5, 0.3, 0.1, 0.1], [0.1, 0.2, 0.3, 0.4]])
+    cost, options = jm.PointCloud(x, x, cutoff=0.5), {"epsilon": 0.1, "formulation": formulation}
+    result = jm.barycenter(measures, cost, [0.2, 0.8], tol=1e-4, **options)
+    for rounded in (jm.round_couplings, jax.jit(jm.round_couplings)):
+        couplings = list(rounded(result.solution).values())
+        assert_allclose(couplings, result.couplings, atol=1e-4)
+        assert_allclose(np.sum(couplings, 1), measures, atol=1e-14, rtol=0)
+        assert_allclose(*np.sum(couplings, 2), atol=1e-14, rtol=0)
+        assert not np.array(couplings)[:, [0, 3], [3, 0]].any()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("forbidden", [False, True])
+@pytest.mark.parametrize("kind", ["extended", "functional"])
+def test_rounding_keeps_a_plan_that_the_plain_solver_would_not_find(kind, forbidden):
+    cost = np.array([[0, 1], [1, np.inf if forbidden else 0], [0.2, 0.7]], np.float32)
+    a, b = np.float32([0.2, 0.3, 0.5]), np.float32([0.6, 0.4])
+    if kind == "extended":
+        solution = jm.transport(a, b, cost, epsilon=1e-6, precision="extended")
+    else:
+        solution = jm.transport(a, jm.Functional(lambda m: (m**2).sum()), cost, epsilon=0.1)
+    coupling = jm.round_couplings(solution)[0, 1]
+    assert_allclose(coupling, solution.marginal(0, 1), atol=2e-4)
+    assert_allclose(coupling.sum(1), a, atol=2e-7, rtol=0)
+
+
 def test_only_trees_are_rounded():
     with pytest.raises(ValueError, match="closes a loop"):
         jm.round_couplings(jm.cycle(MEASURES, COSTS, epsilon=0.3))
