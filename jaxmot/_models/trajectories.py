@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._core.arrays import cast, common_dtype, is_traced, on_host
 from .._core.inputs import as_array, as_scalar, in_order_of
 from .._core.labels import Labelled, axes_of
+from .._core.logdomain import safe_log
 from .._core.status import non_negative, positive, report, require
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points
@@ -129,8 +130,12 @@ class Trajectories(AbstractSeveral):
 
         def draw(result: Trajectories) -> Array:
             solution = result.solutions[t]
-            cost, grown = solution.problem.costs[0, 1], solution.marginal(0)
-            start = _choice(keys[0], result.masses[t] ** (1 - share) * grown**share, n)
+            cost, ends = (
+                solution.problem.costs[0, 1],
+                (safe_log(result.masses[t]), _log_grown(solution)),
+            )
+            logs = sum(w * x for w, x in zip((1 - share, share), ends, strict=True) if w)
+            start = _choice(keys[0], jax.nn.softmax(logs), n)
             end = next_states(solution, keys[1], start)
             return jnp.where(
                 end[:, None] < 0, jnp.nan, (1 - share) * cost.x[start] + share * cost.y[end]
@@ -176,12 +181,28 @@ class Trajectories(AbstractSeveral):
                 ]
             )
             for solution, near, far in result._steps(source, target):
-                held = solution.marginal(near)
-                ratio = jnp.where(held > 0, mass / jnp.where(held > 0, held, 1), 0)
-                mass = solution.marginal(far) * solution.apply(ratio, far, near)
+                mass = _carried(solution, mass, near, far)
+            message = "The cells have no mass, so they lead nowhere. Choose others."
+            require([(on_host(mass).sum() != 0, message)])
             return mass / mass.sum()
 
         return each_member(self, read)
+
+
+def _carried(solution: Solution, mass: Array, near: int, far: int) -> Array:
+    """The mass after one step. No marginal divides it, since a cell's may underflow."""
+    mass = jnp.where(solution.potentials[near] == -jnp.inf, 0, mass)
+    values = jnp.zeros(solution.problem.shapes[far], mass.dtype)
+    means, transposed = jax.vjp(lambda x: solution.apply(x, near, far), values)
+    return transposed(mass.astype(means.dtype))[0]
+
+
+def _log_grown(solution: Solution) -> Array:
+    """The logarithm of the earlier marginal, also where that underflows."""
+    grown, (f, g) = solution.marginal(0), (solution.potentials[node] for node in (0, 1))
+    cost, epsilon = cast((solution.problem.costs[0, 1], solution.problem.epsilon), grown.dtype)
+    logs = f / epsilon + cost.log_apply(g[None] / epsilon, epsilon, False)[0]
+    return jnp.where(grown > 0, safe_log(grown), logs)
 
 
 def _classes(labels: Any) -> tuple[list[Hashable], np.ndarray]:

@@ -87,6 +87,30 @@ def test_lineages_and_the_population_in_between_follow_the_couplings(process):
     )
 
 
+@pytest.mark.long
+def test_a_cell_whose_mass_underflows_keeps_its_descendants_and_its_place():
+    clouds = [np.array(x) for x in ([0, 0.1, 6], [0, 0.2], [0, 0.3])]
+    options = {"epsilon": 0.1, "marginal_weights": (0.1, 0.1)}
+    exact = jm.trajectories(clouds, **options)
+    result = jm.trajectories([x.astype("f") for x in clouds], **options)
+    assert result.coupling(0)[2].sum() == 0
+    forward = rows(exact.coupling(0)) @ rows(exact.coupling(1))
+    assert_allclose(forward[2], [0.394, 0.606], atol=1e-3)
+    assert_allclose(result.descendants([0, 0, 1], 0, 2), forward[2], atol=1e-3)
+    traced = jax.jit(lambda x: x.descendants([0, 0, 1], 0, 2))
+    assert_allclose(traced(result), forward[2], atol=1e-3)
+    shares = exact.coupling(0).sum(1) ** 0.005
+    far = result.interpolate(0.005, KEY, 20_000) > 5
+    assert_allclose(np.mean(np.asarray(far)), shares[2] / shares.sum(), atol=0.01)
+
+
+def test_cells_without_mass_lead_nowhere():
+    result = jm.trajectories(CLOUDS, epsilon=EPSILON, masses=[[0, 1, 1], 1, 1, 1])
+    assert_allclose(result.descendants([1, 1, 0], 0, 1), 2 * result.coupling(0)[1], atol=1e-5)
+    with pytest.raises(ValueError, match="no mass"):
+        result.descendants([1, 0, 0], 0, 1)
+
+
 def test_snapshots_of_all_sizes_share_one_solver():
     clouds = [RNG.normal(size=(size, 1)) for size in (2, 30, 9, 17, 5)]
     with compilations() as names:
