@@ -91,6 +91,7 @@ def test_whole_floats_count_steps():
         flow(horizon=5.5)
 
 
+@pytest.mark.long
 def test_a_zone_needs_a_link_only_if_it_has_trips():
     table = pd.DataFrame(np.pad(DEMAND, (0, 1)), *[[*TOWNS, "Elm"]] * 2)
     result = flow(demand=table)
@@ -121,3 +122,15 @@ def test_zones_as_text_are_told_from_zones_as_numbers():
     with pytest.raises(ValueError, match=r"junction '1'.*call it 1\."):
         jm.network_flow(LINKS, ["1"], [2], 1.0, horizon=2, epsilon=1)
     assert_allclose(flow(LINKS, table.rename(index=int, columns=int)).flow, flow().flow, atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"), [("capacity", 0, "capacity is 0"), ("cost", np.inf, "cost is inf")]
+)
+def test_a_trip_behind_a_closed_link_is_named_with_it(name, value, cause):
+    given = {"capacity": CAPACITY, "cost": COST}[name]
+    message = (
+        rf"INFEASIBLE(.|\n)*from 'Ash' to 'Dale'.*need link 5 \(Cedar to Dale\), whose {cause}\."
+    )
+    with pytest.warns(RuntimeWarning, match=message):
+        flow(**{name: np.where(np.arange(7) == 5, value, given)})

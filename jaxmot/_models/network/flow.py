@@ -20,10 +20,10 @@ from ..._solve.solution import Solution
 from ..._solve.solve import SolveOptions, checked_request
 from ..inputs import as_count, is_whole
 from ..mean_field_game import game_problem
-from ..population import Paths, Population
+from ..population import SPECIES, Paths, Population
 from ..result import AbstractResult, solve_options
 from .proof import Trips, solved_or_refuted
-from .roads import Roads, demand_table, junctions, spelling
+from .roads import Roads, closed_route, demand_table, junctions, spelling
 
 _ENTRY_TOL = 1e-3
 
@@ -75,6 +75,8 @@ class NetworkFlow(AbstractResult):
     def _places(self) -> list[str]:
         """The links whose capacities the solve presses on, if it failed."""
         last = dataclasses.replace(self.solution, status=np.int32(Status.MAX_STEPS))
+        if not self.converged and (cut := self._cut_off()):
+            return [cut]
         prices, limits = last.potentials, last.problem.penalties
         steps, links = range(1, self._horizon + 1), self._names[0].labels
         flow = np.stack([np.asarray(last.marginal(t))[: len(links)] for t in steps])
@@ -95,6 +97,32 @@ class NetworkFlow(AbstractResult):
             f"The capacities that press hardest are those of {names}. If the demand cannot pass, "
             f"raise them, or the horizon of {self._horizon} steps."
         ]
+
+    def _cut_off(self) -> str | None:
+        """A trip that no capacity of the open links would let through, and what closes its way."""
+        problem, links = self.solution.problem, self._names[0].labels
+        costs, penalties, count = problem.costs, problem.penalties, len(links)
+        start, end = (np.asarray(penalties[SPECIES, t].target) > 0 for t in (0, self._horizon + 1))
+        is_shut = np.stack(
+            [np.asarray(penalties[t].bounds()[1]) == 0 for t in range(1, self._horizon + 1)]
+        )
+        is_barred = (np.asarray(costs[SPECIES, 1]) == np.inf) & (np.arange(start.shape[1]) < count)
+        moves = np.array([costs[0, 1].rows, costs[0, 1].cols])
+        for k in range(len(start)):
+            if route := closed_route(moves, start[k], end[k], is_shut | is_barred[k]):
+                driven = [state for state in route if state < count]
+                closed = "; ".join(
+                    f"link {x} ({links[x][0]} to {links[x][1]}), whose "
+                    + ("cost is inf" if is_barred[k, x] else "capacity is 0")
+                    for t, x in enumerate(route)
+                    if is_barred[k, x] or is_shut[t, x]
+                )
+                return (
+                    f"The trip from {links[driven[0]][0]!r} to {links[driven[-1]][1]!r} has no "
+                    f"open route within {self._horizon} steps. It would need {closed}. Open that, "
+                    "drop the trip, or raise the horizon if there is a longer way."
+                )
+        return None
 
     def paths(self, key: PRNGKeyArray, n: int) -> Paths:
         """`n` draws: `states` is the link entered in each step or -1, `species` the commodity."""

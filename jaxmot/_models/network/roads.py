@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from ..._core.arrays import is_traced
 from ..._core.inputs import as_array
@@ -173,3 +173,25 @@ class Roads(NamedTuple):
         while len(new := cols[(steps[rows] < np.inf) & (steps[cols] == np.inf)]):
             steps[new], count = count, count + 1
         return steps
+
+
+def closed_route(
+    moves: Int[np.ndarray, "2 moves"],
+    start: Bool[np.ndarray, "states"],
+    end: Bool[np.ndarray, "states"],
+    is_closed: Bool[np.ndarray, "horizon states"],
+) -> list[int] | None:
+    """If all routes to an end have closed states, the one with the fewest, as a state per step."""
+    rows, cols = moves
+    fewest = [np.where(start, 0, np.inf)]
+    for closed in (*is_closed, False):
+        reached = np.full(len(start), np.inf)
+        np.minimum.at(reached, cols, fewest[-1][rows])
+        fewest.append(reached + closed)
+    if not (is_cut_off := end & (fewest[-1] > 0) & (fewest[-1] < np.inf)).any():
+        return None
+    route = [int(is_cut_off.argmax())]
+    for counts in fewest[-2:0:-1]:
+        before = rows[cols == route[-1]]
+        route.append(int(before[counts[before].argmin()]))
+    return route[:0:-1]
