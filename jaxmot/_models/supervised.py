@@ -17,7 +17,7 @@ from .._core.options import default_tol
 from .._core.status import Status, first_status, has_status, report
 from .._costs.base import AbstractCost, Scalar
 from .._penalties.closed_form import Shortfall
-from .._problem.packing import Packed
+from .._problem.packing import Packed, pack
 from .._problem.padding import stacked
 from .._problem.problem import Problem
 from .._solve.instance import build
@@ -105,7 +105,10 @@ def _search(problem: Problem, solver: AbstractSolver, request: Request) -> Solut
     """Raise gamma until a cut proves that no more mass can move."""
     trial = request._replace(unrolled_steps=None, init=frozen(request.init))
     first = solver._job(frozen(problem), trial)
-    packed = first.recipe.packed
+    # A cut only asks which pairs are allowed, which needs no extended products.
+    packed = (
+        pack(first.problem, request.memory_limit) if request.is_extended else first.recipe.packed
+    )
 
     def attempt(last: _Round) -> _Round:
         gamma = on_host(last.gamma) * last.gamma.dtype.type(4)

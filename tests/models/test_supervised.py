@@ -73,6 +73,21 @@ def test_the_choice_of_gamma_under_jit_vmap_and_grad_in_float32():
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_extended_precision_moves_all_that_a_cutoff_allows(transform):
+    x, y, a, b = np.random.default_rng(0).random((4, 64), np.float32)
+
+    def run(a):
+        cost = jm.PointCloud(x, y + 0.3, cutoff=0.01)
+        return jm.supervised(a, b, cost, epsilon=1e-4, precision="extended")
+
+    result = transform(run)(a)
+    assert result.converged
+    allowed = (x[:, None] - y - 0.3) ** 2 <= 0.01
+    assert_allclose(result.marginal(), maximum_flow(a, b, allowed), rtol=1e-3)
+
+
+@pytest.mark.long
 def test_supervised_barycenters_reverse_the_weights():
     """Theorem 4.4 of Cang et al.: the barycenter takes the shape of the measure of weight 0."""
     cells = np.arange(50)
