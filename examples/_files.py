@@ -10,6 +10,10 @@ import numpy as np
 import pandas as pd
 import trimesh
 
+NUMBER = r"[-+\N{MINUS SIGN}]?[.,]?\d[.,\d]*(?:[eE][-+\N{MINUS SIGN}]?\d+)?"
+# Columns that number the cells, and those whose role another column has.
+NO_FEATURE = r"|unnamed: \d+|(.* )?(id|index|barcode)|cell(id)?|time|growth|type"
+
 
 def decode(data):
     """Text by its byte-order mark. Without one, only comments and names can be other than ASCII."""
@@ -76,57 +80,115 @@ def read_points(path):
     return points[np.isfinite(points).all(1)]
 
 
-def read_cells(path, time="time", decimal="."):
-    """A table whose header is the first line that names the column `time`."""
-    lines, time = (
-        re.split(r"\r\n|\r|\n", decode(Path(path).read_bytes()).rstrip("\x1a\0")),
-        time.strip().lower(),
-    )
+def _plain(name):
+    return re.sub(r"[\s_.-]+", " ", name).strip().lower()
+
+
+def _fields(path, time):
+    """The table as text, by line number. Its header is the first line that names `time`."""
+    lines = re.split(r"\r\n|\r|\n", decode(Path(path).read_bytes()).rstrip("\x1a\0"))
+
+    def split(lines, mark):
+        lines = [line.strip(" ") for line in lines]
+        reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
+        return [(reader.line_num, [x.strip() for x in row]) for row in reader]
+
+    # A title has spaces too, so they come last. NumPy begins a header with "#".
     headers = [
-        (k, mark)
+        (k, mark, names)
+        for marks in (",;\t|", " ")
         for k, line in enumerate(lines[:50])
-        for mark in ",;\t|"
-        if len(names := next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])) > 1
-        and time in [name.strip().lower() for name in names]
+        for mark in marks
+        if len(names := split([line.removeprefix("# ")], mark)[0][1]) > 1
+        and _plain(time) in map(_plain, names)
     ]
     if not headers:
         raise ValueError(f"no header has a column {time!r}. Name the right one with --time.")
-    (start, mark), options = (
-        headers[0],
-        {"dtype": str, "skipinitialspace": True, "index_col": False},
-    )
-    table = pd.read_csv(
-        io.StringIO("\n".join(lines[start:])), sep=mark, skip_blank_lines=False, **options
-    )
-    table = table.rename(columns=lambda name: name.strip().lower()).apply(lambda x: x.str.strip())
-    table = table.replace("", None).dropna(how="all").dropna(how="all", axis=1)
-    table = table.loc[:, ~table.columns.str.startswith("unnamed:")].rename(columns={time: "time"})
-    for name in table.columns.drop("type", errors="ignore"):
-        column = table[name].str.replace("\N{MINUS SIGN}", "-")
-        # Beside decimal commas, a point would be a mark of thousands or a mistake.
-        column = (
-            column if decimal == "." else column.str.replace(".", "?").str.replace(decimal, ".")
-        )
-        numbers = pd.to_numeric(column, errors="coerce").astype(float)
-        if name not in ("time", "growth") and not column.str.fullmatch(r"[-+.,\d]+").any():
-            table = table.drop(columns=name)  # names and notes
-        elif len(bad := table.index[~np.isfinite(numbers)]):
-            raise ValueError(
-                f"line {start + 2 + bad[0]} has {table[name][bad[0]]!r} in the column {name!r}. "
-                "Every cell needs a number there. For decimal commas, pass --decimal ,"
-            )
-        else:
-            table[name] = numbers
-    if "type" in table and table["type"].str.contains("\ufffd").any():
-        raise ValueError("a type has letters that are not UTF-8. Save the file as 'CSV UTF-8'.")
+    start, mark, names = headers[0]
+    rows = {start + 1 + k: x for k, x in split(lines[start + 1 :], mark) if any(x)}
+    # R writes no name above the names of the rows, which are distinct.
     if (
-        "time" not in table
-        or table["time"].nunique() < 2
-        or set(table) <= {"time", "growth", "type"}
+        all(len(row) == len(names) + 1 for row in rows.values())
+        and any(row[-1] for row in rows.values())
+        and len({row[0] for row in rows.values()}) == len(rows)
     ):
+        names = ["", *names]
+    for k, row in rows.items():
+        if any(row[len(names) :]):
+            raise ValueError(
+                f"line {k} has {len(row)} fields, and the header {len(names)}. Name every column, "
+                f"and put quotes around values that contain {mark!r}."
+            )
+    padded = [(row + [""] * len(names))[: len(names)] for row in rows.values()]
+    table = pd.DataFrame(padded, list(rows), names, dtype=object)
+    return table.loc[:, (table != "").any().to_numpy()]
+
+
+def _numeric(column, decimal):
+    text = column.str.replace("\N{MINUS SIGN}", "-")
+    # Beside decimal commas, a point would be a mark of thousands or a mistake.
+    text = text if decimal == "." else text.str.replace(".", "?").str.replace(decimal, ".")
+    numbers = pd.to_numeric(text, errors="coerce").astype(float)
+    if len(bad := column.index[~np.isfinite(numbers)]):
+        raise ValueError(
+            f"line {bad[0]} has {column[bad[0]]!r} in the column {column.name!r}. Every cell needs "
+            "a number there. For decimal commas, pass --decimal , and for a column that is no "
+            "feature, --ignore."
+        )
+    return numbers
+
+
+def read_cells(path, time="time", decimal=".", kind=None, ignore=()):
+    """The columns `time`, the features, and perhaps `type` and `growth`.
+
+    `kind` names the column of types. `attrs["ignored"]` lists the columns that were left out.
+    """
+    fields = _fields(path, time)
+    names = list(fields.columns)
+
+    def place(*wanted):
+        exact = [k for k, name in enumerate(names) if name == wanted[0]]
+        alike = [k for x in wanted for k, name in enumerate(names) if _plain(name) == _plain(x)]
+        return next(iter(exact + alike), None)
+
+    for name in filter(None, (time, kind, *ignore)):
+        if place(name) is None:
+            raise ValueError(f"it has no column {name!r} with values. Check the name.")
+    roles = {
+        place("growth"): "growth",
+        place(kind) if kind else place("type", "cell type", "celltype"): "type",
+        **dict.fromkeys(map(place, ignore)),
+        place(time): "time",
+    }
+    columns, ignored, labels = {}, [], []
+    for k, name in enumerate(names):
+        column, role = fields.iloc[:, k], roles.get(k)
+        is_text = not column.str.fullmatch(NUMBER).any()
+        is_name = re.fullmatch(NO_FEATURE, _plain(name)) and (
+            _plain(name) in ("", "time", "growth", "type")
+            or not column.str.contains(r"[.,]\d").any()
+        )
+        if role == "type":
+            columns[role] = column.where(column != "")
+            labels.append(column)
+        elif role or not (k in roles or is_text or is_name):
+            key = role or (f"{name} (column {k + 1})" if name in columns else name)
+            columns[key] = _numeric(column, decimal)
+        else:
+            ignored.append(name or f"column {k + 1}")
+            labels.append(column)
+    table = pd.DataFrame(columns)
+    table.attrs["ignored"] = ignored
+    if "type" in table and table["type"].str.contains("\ufffd", na=False).any():
+        raise ValueError("a type has letters that are not UTF-8. Save the file as 'CSV UTF-8'.")
+    if table["time"].nunique() < 2 or set(table) <= {"time", "growth", "type"}:
         raise ValueError("it needs cells at two times or more, with at least one feature.")
     numbers = table.drop(columns="type", errors="ignore")
-    if len(table) > 2 and np.allclose(numbers.iloc[-1], numbers.iloc[:-1].sum(), rtol=1e-3):
+    # Among a few cells, one can be the sum of the others by chance.
+    is_marked = any(re.search(r"^$|total|\bsum", x.iloc[-1].lower()) and x.iloc[-2] for x in labels)
+    if (is_marked or len(table) > 4) and np.allclose(
+        numbers.iloc[-1], numbers.iloc[:-1].sum(), rtol=1e-3
+    ):
         raise ValueError("its last row holds the totals of the others. Remove that row.")
     return table
 
@@ -136,17 +198,18 @@ def _lines(path):
     text = decode(Path(path).read_bytes()).rstrip("\x1a\0")
     if "<END OF METADATA>" not in text.upper():
         raise ValueError(f"{path} has no line <END OF METADATA>. Pass a TNTP file.")
-    metadata = dict(re.findall(r"<([A-Z ]+)>[ \t]*([\d.]+)", text.upper()))
+    metadata = dict(re.findall(r"<([A-Z ]+)>[ \t]*([\d.]+(?:E[-+]?\d+)?)", text.upper()))
     lines = enumerate((line.split("~")[0].strip() for line in text.splitlines()), 1)
     return [(k, line) for k, line in lines if line and not line.startswith("<")], metadata
 
 
-def _numbers(path, k, words, count):
+def _numbers(path, k, words, count, finite=2):
+    """`count` numbers, of which those after the first `finite` may be infinite."""
     try:
         numbers = [float(word) for word in words[:count]]
     except ValueError:
         numbers = []
-    if len(numbers) < count or not all(0 <= x < np.inf for x in numbers):
+    if len(numbers) < count or not all(x >= 0 for x in numbers) or np.inf in numbers[:finite]:
         raise ValueError(
             f"line {k} of {path} needs {count} numbers with decimal points: {' '.join(words)!r}."
         )
@@ -154,29 +217,38 @@ def _numbers(path, k, words, count):
 
 
 def read_tntp(network, trips):
-    """The links with their capacities and minutes, and the table of trips."""
+    """The links with their capacities and minutes, and the table of trips.
+
+    No route passes through a zone below the first thru node. So trips leave zone 3 from the
+    junction 3, and end at a junction apart, "zone 3". The column `head` has the file's number.
+    """
     lines, metadata = _lines(network)
     rows = [_numbers(network, k, line.replace(";", " ").split(), 5) for k, line in lines]
     roads = pd.DataFrame(rows, columns=["from", "to", "capacity", "length", "minutes"])
     if len(roads) != float(metadata.get("NUMBER OF LINKS", len(roads))) or roads.empty:
         raise ValueError(f"{network} lists {len(roads)} links, which is not what its header says.")
-    roads = roads.astype({"from": int, "to": int})
-    # No route passes through a zone below this number, so what arrives there gets a junction apart.
+    # A link that takes for ever is closed.
+    roads = roads[roads["minutes"] < np.inf].astype({"from": int, "to": int})
     first = float(metadata.get("FIRST THRU NODE", 1))
-    roads["to"] = roads["to"].where(roads["to"] >= first, -roads["to"])
+
+    def arrival(node):
+        return f"zone {node}" if 1 < first and node < first else node
+
+    roads = roads.assign(head=roads["to"], to=roads["to"].map(arrival))
 
     (lines, metadata), demand, origin = _lines(trips), {}, None
     for k, line in lines:
         if line.lower().startswith("origin"):
             origin = int(_numbers(trips, k, line[6:].split(), 1)[0])
             continue
+        if origin is None:
+            raise ValueError(f"line {k} of {trips} has no line such as 'Origin 1' before it.")
         for entry in filter(str.strip, line.split(";")):
-            zone, amount = _numbers(trips, k, entry.split(":", 1) if origin else [entry], 2)
-            pair = origin, int(zone if zone >= first else -zone)
-            demand[pair] = demand.get(pair, 0) + amount
+            zone, amount = _numbers(trips, k, entry.split(":", 1), 2)
+            demand[origin, int(zone)] = demand.get((origin, int(zone)), 0) + amount
     total = sum(demand.values())
     if not total or not np.isclose(total, float(metadata.get("TOTAL OD FLOW", total)), rtol=1e-2):
         raise ValueError(
             f"the trips of {trips} add up to {total:g}, which is not what its header says."
         )
-    return roads, {(a, b): x for (a, b), x in demand.items() if x and a != abs(b)}
+    return roads, {(a, arrival(b)): x for (a, b), x in demand.items() if x and a != b}

@@ -44,6 +44,8 @@ def main(argv=None):
         "cells", nargs="?", help="a CSV file; 'type' and 'growth' columns are optional"
     )
     parser.add_argument("--time", default="time", help="the name of the column of times")
+    parser.add_argument("--type", help="the name of the column of cell types")
+    parser.add_argument("--ignore", action="append", default=[], help="a column that is no feature")
     parser.add_argument("--decimal", default=".", help="the decimal mark")
     parser.add_argument("--blur", type=float, default=0.02, help="epsilon over the typical cost")
     parser.add_argument("--small", action="store_true", help="few cells")
@@ -51,7 +53,7 @@ def main(argv=None):
     args = parser.parse_args(argv)
     try:
         table = (
-            read_cells(args.cells, args.time, args.decimal)
+            read_cells(args.cells, args.time, args.decimal, args.type, args.ignore)
             if args.cells
             else simulated(20 if args.small else 500)
         )
@@ -61,6 +63,8 @@ def main(argv=None):
     times, groups = zip(*table.groupby("time"), strict=True)
     features = table.columns.drop(["time", "growth", "type"], errors="ignore")
     print(f"{len(features)} features, from {features[0]!r} to {features[-1]!r}")
+    if ignored := table.attrs.get("ignored"):
+        print(f"Left out, as names or notes: {', '.join(ignored)}")
     snapshots = [group[features].to_numpy() for group in groups]
     growth = [group["growth"].to_numpy() for group in groups] if "growth" in table else None
     epsilon = args.blur * 2 * np.mean([x.var(0).sum() for x in snapshots]) / np.diff(times).mean()

@@ -1,15 +1,16 @@
 """A morning's trips between all zones of a city, routed and timed within the roads' capacities.
 
 Without files it makes up a city of 24 zones. It also reads a network and a trip table in the TNTP
-format, whose capacities are per hour and whose times are in minutes.
+format, whose capacities are per hour and whose times are in minutes. By default it then sends only
+as much of the table as surely fits.
 """
 
 import argparse
+import heapq
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from _city import city
 from _files import read_tntp
 from matplotlib.collections import LineCollection
@@ -19,7 +20,7 @@ import jaxmot as jm
 
 def layout(links):
     """Places that keep the numbers of hops between junctions as well as a plane can."""
-    names, ends = np.unique(np.abs(links), return_inverse=True)
+    names, ends = np.unique(links, return_inverse=True)
     hops = np.where(np.eye(len(names)), 0, float(len(names)))
     hops[*ends.T] = hops[*ends.T[::-1]] = 1
     for k in range(len(names)):
@@ -29,39 +30,90 @@ def layout(links):
     return (directions * np.sqrt(np.abs(sizes)))[:, :-3:-1][ends]
 
 
+def quickest(links, duration, capacity, demand):
+    """The steps of the longest trip, and each link's load, if all take their quickest routes."""
+    leaving, longest, load = {}, 0, np.zeros(len(links))
+    for k in np.flatnonzero(capacity > 0):
+        leaving.setdefault(links[k][0], []).append(k)
+    for origin in {origin for origin, _ in demand}:
+        reached, queue = (
+            {origin: (0, [])},
+            sorted((duration[k], k) for k in leaving.get(origin, [])),
+        )
+        while queue:
+            steps, k = heapq.heappop(queue)
+            tail, head = links[k]
+            if head not in reached:
+                reached[head] = steps, [*reached[tail][1], k]
+                for following in leaving.get(head, []):
+                    heapq.heappush(queue, (steps + duration[following], following))
+        for end, (steps, route) in reached.items():
+            if amount := demand.get((origin, end)):
+                longest = max(longest, steps)
+                load[route] += amount
+    return int(longest), load
+
+
+def fitting(links, duration, capacity, demand, horizon):
+    """A horizon, and a share of the trips that fits if they set out evenly while there is time."""
+    longest, load = quickest(links, duration, capacity, demand)
+    horizon = max(20, 3 * longest // 2) if horizon is None else horizon
+    if horizon < longest:
+        raise ValueError(f"the longest trip takes {longest} steps. Raise --horizon above that.")
+    share = (horizon - longest + 1) * np.min(capacity[load > 0] / load[load > 0], initial=np.inf)
+    return horizon, min(1, float(f"{0.9 * share:.2g}"))
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", help="a TNTP network and its trip table")
-    parser.add_argument("--share", type=float, default=1, help="of the table that sets out")
+    parser.add_argument("--share", type=float, help="of the table that sets out")
     parser.add_argument("--step", type=float, default=2, help="minutes")
-    parser.add_argument("--horizon", type=int, default=20, help="steps")
+    parser.add_argument("--horizon", type=int, help="steps; 20, or more if a file's trips need it")
     parser.add_argument("--small", action="store_true", help="a village")
     parser.add_argument("--output", default="road_demand.png")
     args = parser.parse_args(argv)
     if len(args.files) not in (0, 2):
         parser.error("give a network and a trip table, or no file")
+    share, horizon, advice = args.share, args.horizon, ""
     try:
         if args.files:
             roads, demand = read_tntp(*args.files)
             links, minutes = roads[["from", "to"]].to_numpy(), roads["minutes"].to_numpy()
-            capacity, segments = roads["capacity"].to_numpy() * args.step / 60, layout(links)
-            demand = pd.Series(demand)
+            capacity = roads["capacity"].to_numpy() * args.step / 60
+            segments = layout(roads[["from", "head"]].to_numpy())
         else:
             places, links, minutes, capacity, demand = city(2, 2) if args.small else city()
             segments = places[links]
+        duration = np.maximum(np.ceil(minutes / args.step), 1)
+        if args.files:
+            horizon, fits = fitting(links, duration, capacity, demand, horizon)
+            share = fits if share is None else share
+            print(f"Sending {share:g} of the table within {horizon} steps.", flush=True)
+            if share > fits:
+                advice = (
+                    f"--share {fits:g} surely fits, and a longer --horizon makes room for more."
+                )
+                print(f"That may not fit, which can take minutes to prove. {advice}", flush=True)
+            demand = {pair: share * amount for pair, amount in demand.items()}
+        else:
+            horizon, demand = (
+                20 if horizon is None else horizon,
+                demand * (1 if share is None else share),
+            )
         result = jm.network_flow(
             links,
-            demand=args.share * demand,
-            horizon=args.horizon,
+            demand=demand,
+            horizon=horizon,
             epsilon=0.1 * args.step,
             cost=minutes,
             capacity=capacity,
-            duration=np.maximum(np.ceil(minutes / args.step), 1).astype(int),
+            duration=duration,
             waiting_cost=args.step / 2,
             throw=True,
         )
     except (OSError, ValueError, RuntimeError) as error:
-        parser.error(str(error))
+        parser.error(f"{error} {advice}")
     flow, trips = np.asarray(result.flow), float(result.solution.marginal())
     print(f"{trips:,.0f} trips cost {result.transport_cost / trips:.2f} minutes each")
 
@@ -88,7 +140,7 @@ def main(argv=None):
         "arrived": arrived,
     }
     times.stackplot(
-        args.step * np.arange(1, args.horizon + 1),
+        args.step * np.arange(1, horizon + 1),
         *parts.values(),
         labels=parts,
         colors=("C3", "C1", "0.85"),
