@@ -1,6 +1,8 @@
 """The stopping options that every solver shares."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from .arrays import is_traced, on_host
 from .progress import Reporter, as_reporter
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Options(eqx.Module):
@@ -51,3 +56,32 @@ def make_options(
         as_reporter(progress),
         None if entry_tol is None else scalar(entry_tol, "entry_tol", dtype, 1e30),
     )
+
+
+# The keywords of `solve` that belong to its own solvers, with their defaults.
+_OF_SOLVE = {
+    "solver": None,
+    "entry_tol": None,
+    "derivative": "implicit",
+    "memory_limit": None,
+    "precision": None,
+}
+
+
+def own_solver(*taken: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For a model with a solver of its own: refuse those keywords, but for the ones it takes."""
+
+    def decorate(model: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(model)
+        def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+            for name, default in _OF_SOLVE.items():
+                if name not in taken and kwargs.pop(name, default) != default:
+                    raise ValueError(
+                        f"{model.__name__} has a solver of its own, to which {name} does not "
+                        "apply. Leave it out, and steer the solve with tol and max_steps."
+                    )
+            return model(*args, **kwargs)
+
+        return checked
+
+    return decorate

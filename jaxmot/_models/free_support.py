@@ -15,7 +15,7 @@ from .._core.implicit import stationary, stationary_point
 from .._core.inputs import as_array, in_order_of
 from .._core.labels import axes_of
 from .._core.lbfgs import Vector, minimise
-from .._core.options import Options, default_tol, make_options
+from .._core.options import Options, default_tol, make_options, own_solver
 from .._core.result import AbstractOutcome
 from .._core.status import Remedies, Status, holds, report, require, spoil, worst_status
 from .._costs.base import Scalar
@@ -56,6 +56,7 @@ class InnerOptions(TypedDict, total=False):
     precision: Literal["extended"] | None
 
 
+@own_solver(*InnerOptions.__annotations__)
 def free_support_barycenter(
     clouds: Any,
     support: Any,

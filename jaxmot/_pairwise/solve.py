@@ -134,7 +134,10 @@ def solve_pairwise(
     """`glued` is `problem` without its mirrors, and with a free block on the centre."""
     solver, request = checked_request(problem, **options)
     if not isinstance(solver, Sinkhorn | Newton) or getattr(solver, "schedule", None) == "greedy":
-        raise ValueError("This formulation is solved by Sinkhorn() in sweeps, or by Newton().")
+        raise ValueError(
+            "This solver cannot find a pairwise or debiased barycenter. Use Sinkhorn() with its "
+            'default schedule, Newton(), or formulation="multimarginal".'
+        )
     problem, glued = current(problem), current(glued)
     recipe = _Recipe.of(problem, weights, mirror_of, request.memory_limit, request.is_extended)
     start, method = recipe.cold(), solver._method()

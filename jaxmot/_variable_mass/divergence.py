@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import cast, common_dtype
 from .._core.compiled import compiled
+from .._core.options import own_solver
 from .._core.result import AbstractOutcome
 from .._core.status import Remedies, report, worst_status
 from .._costs.dense import as_cost
@@ -51,6 +52,7 @@ def _self_costs(cost: Any, given: Any) -> tuple[Any, ...]:
     )
 
 
+@own_solver()
 def variable_mass_divergence(
     cost: Any,
     rho1: Any,

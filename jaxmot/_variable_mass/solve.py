@@ -15,7 +15,7 @@ from .._core.compiled import compiled_with
 from .._core.functions import lifted, refreshed
 from .._core.inputs import as_array, as_scalar
 from .._core.labels import axes_of
-from .._core.options import Options, make_options
+from .._core.options import Options, make_options, own_solver
 from .._core.result import AbstractOutcome
 from .._core.status import (
     Condition,
@@ -268,6 +268,7 @@ def solved(inputs: Inputs, init: Any, linear_solver: str, *stopping: Any) -> Var
     )
 
 
+@own_solver()
 def variable_mass(
     cost: Any,
     rho1: Any,

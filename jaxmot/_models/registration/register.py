@@ -11,7 +11,7 @@ from ..._core.arrays import cast, on_host
 from ..._core.compiled import compiled_with
 from ..._core.functions import Function, lifted
 from ..._core.inputs import as_scalar
-from ..._core.options import Options, default_tol, make_options
+from ..._core.options import Options, default_tol, make_options, own_solver
 from ..._core.status import Condition, holds, report, require, spoil
 from ..._costs.point_cloud import PointCloud
 from ..inputs import as_count
@@ -40,6 +40,7 @@ def _is_share(overlap: Any) -> Condition:
     return (overlap > 0) & (overlap <= 1), "overlap must be a share above 0 and at most 1."
 
 
+@own_solver()
 def register(
     source: Any,
     target: Any,
