@@ -13,9 +13,9 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 90
     steps:
-      - uses: actions/checkout@v4
-      # The last version is the default. `.ci/run` finds the other, and tests both.
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v5
+      # The last version is the default. `.ci/run` finds the other, and runs the quick tests on it.
+      - uses: actions/setup-python@v6
         with:
           python-version: |
             3.12
