@@ -143,7 +143,7 @@ def test_results_read_as_they_did(version, name):
     [
         (jm.ColourTransfer, "image solution"),
         (jm.Divergence, "solutions"),
-        (jm.NetworkFlow, "solution"),
+        (jm.NetworkFlow, "solution _names"),
         (jm.FreeSupport, "points objective status error steps"),
         (jm.VariableMassDivergence, "energy free_energy terms status error steps"),
         (

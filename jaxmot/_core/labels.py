@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
-from .arrays import is_eager, is_traced
+from .arrays import is_eager
 from .status import warn
 
 Labels = tuple[Hashable, ...]
@@ -35,27 +36,87 @@ Axes = tuple[Axis | None, ...]
 Moves = tuple[tuple[int, tuple[int, ...]], ...]
 
 
+@jax.tree_util.register_pytree_node_class
 class Tags(tuple):
-    """Labels in a static field. They are no part of a pytree's structure, so all are equal.
+    """Labels as a pytree without leaves. `_Key` says when two have the same structure."""
 
-    Pytrees with different labels can then be stacked. But `jit` cannot tell them apart either, so
-    labels that came in through an argument may be those of an earlier call.
+    is_lost = False  # whether there were names, which differed between pytrees that were merged
+    uses = 0  # how often a trace got them
+
+    def __bool__(self) -> bool:
+        return any(self)
+
+    def tree_flatten(self) -> tuple[tuple[()], "_Key"]:
+        return (), _Key(self)
+
+    @staticmethod
+    def tree_unflatten(key: "_Key", _: Any) -> "Tags":
+        key.tags.uses += not is_eager()
+        key.is_open = True
+        return key.tags
+
+
+# `eqx.tree_at` would turn an empty one into a plain tuple.
+NO_TAGS = Tags([None])
+
+
+class _Key:
+    """Labels in the structure that one call of `flatten` returned.
+
+    JAX compares structures for two purposes. A cache compares a new one with one from before some
+    trace, which holds for its own labels only: different labels are then unequal. `tree.map` and
+    the loops of `lax` compare in order to merge: different labels are then lost.
     """
 
-    def __init__(self, _: Iterable[Any]):
-        self._were_eager = is_eager()
+    __slots__ = ("is_merged", "is_open", "tags", "trace", "uses")
 
-    def __eq__(self, other: object) -> bool:
-        return other is None or isinstance(other, Tags)
+    def __init__(self, tags: Tags):
+        self.tags, self.uses, self.trace = tags, tags.uses, get_opaque_trace_state()
+        self.is_open = self.is_merged = False
 
-    def __ne__(self, other: object) -> bool:
-        return not self == other
+    def __reduce__(self) -> tuple:
+        return _Key, (self.tags,)
+
+    def __repr__(self) -> str:
+        return "labels" if self.tags else "no labels"
 
     def __hash__(self) -> int:
-        return hash(None)
+        return 0
 
-    def is_passed(self, owner: Any) -> bool:
-        return self._were_eager and is_traced(owner)
+    def is_cached(self, other: "_Key", now: Any) -> bool:
+        """Whether this is of the arguments of an earlier trace, or of results handed out before."""
+        if other.trace == now:
+            return self.tags.uses > self.uses and not self.is_merged
+        return self.trace != now and self.is_open and not self.is_merged
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Key):
+            return False
+        both, now = (self.tags, other.tags), get_opaque_trace_state()
+        is_lookup = self.is_cached(other, now) or other.is_cached(self, now)
+        if both[0] == both[1] and both[0].is_lost == both[1].is_lost:
+            # A trace that is found counts as one that is made, since other caches will keep it.
+            for tags in both if is_lookup else ():
+                tags.uses += 1
+            return True
+        if is_lookup:
+            return False
+        is_lost = any(x.is_lost or _has_names(x) for x in both)
+        for key in (self, other):
+            key.tags, key.is_merged = Tags([None] * len(key.tags)), True
+            key.tags.is_lost = is_lost
+        return True
+
+
+def _has_names(labels: Any) -> bool:
+    return labels.is_named if isinstance(labels, Axis) else any(map(_has_names, labels or ()))
+
+
+def warn_of_loss(source: str) -> None:
+    warn(
+        f"{source} is taken by position, since labels that differ were lost when pytrees were "
+        "stacked or merged. Give all of them the same labels in one order."
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,16 +159,16 @@ def labelled(array: Any, like: Any) -> Any:
     return array if axes is None else Labelled(array, axes)
 
 
-def all_axes(*values: Any) -> Tags | None:
+def all_axes(*values: Any) -> Tags:
     """The axes of an object's first leaves, if any has labels."""
     found = tuple(map(axes_of, values))
-    return Tags(found) if any(found) else None
+    return Tags(found) if any(found) else NO_TAGS
 
 
-def row_axes(*values: Any) -> Tags | None:
+def row_axes(*values: Any) -> Tags:
     """Like `all_axes`, for leaves whose rows are states."""
     found = all_axes(*values)
-    return found and Tags(axes and axes[:1] for axes in found)
+    return Tags(axes and axes[:1] for axes in found)
 
 
 def _shown(labels: Iterable[Hashable]) -> str:

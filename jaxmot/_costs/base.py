@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import cast, common_dtype, is_floating
 from .._core.fused import reduced
-from .._core.labels import Tags
+from .._core.labels import NO_TAGS, Tags
 from .._core.logdomain import finite_or, log_kernel, log_matmul, scale_cost
 from .._core.paired import paired
 from .._core.status import Condition
@@ -51,7 +51,7 @@ class AbstractCost(eqx.Module):
     """
 
     # The pandas labels on the rows of the first two leaves, until a `Problem` has aligned them.
-    _labels: Any = eqx.field(static=True, default=None, kw_only=True, repr=False)
+    _labels: Any = eqx.field(default=NO_TAGS, kw_only=True, repr=False)
 
     @property
     @abc.abstractmethod
@@ -180,7 +180,7 @@ class AbstractCost(eqx.Module):
         labels = self._labels and Tags((self._labels[node],) * 2)
         for name, value in {
             **fields,
-            "_labels": labels if labels and any(labels) else None,
+            "_labels": labels or NO_TAGS,
         }.items():
             object.__setattr__(cost, name, value)
         return cost

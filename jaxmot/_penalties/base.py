@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.arrays import is_floating
+from .._core.labels import NO_TAGS
 from .._core.status import Condition
 
 Marginal = Float[Array, "*shape"]
@@ -51,7 +52,7 @@ class AbstractPenalty(eqx.Module):
     """
 
     # The pandas labels of the first leaves, until a `Problem` has aligned them.
-    _labels: Any = eqx.field(static=True, default=None, kw_only=True, repr=False)
+    _labels: Any = eqx.field(default=NO_TAGS, kw_only=True, repr=False)
 
     @abc.abstractmethod
     def value(self, marginal: Marginal) -> Marginal:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import any_member, cast, dot
 from .._core.inputs import as_cost_array, as_scalar
-from .._core.labels import Order, Tags, axes_of
+from .._core.labels import NO_TAGS, Order, Tags, axes_of
 from .._core.loop import cond
 from .._core.status import Condition, finite
 from .._costs.base import AbstractCost
@@ -179,7 +179,7 @@ class Gromov(AbstractSmooth):
             _read(cost_b, "cost_b"),
         )
         self.weight = as_scalar(weight, "the weight of Gromov")
-        self._labels = Tags([first, second]) if first or second else None
+        self._labels = Tags([first, second]) if first or second else NO_TAGS
 
     def _nodes(self) -> tuple[tuple[int, ...], ...]:
         costs = self.cost_a, self.cost_b

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.inputs import as_array, in_order_of
-from .._core.labels import Tags, axes_of
+from .._core.labels import NO_TAGS, Tags, axes_of
 from .._core.status import Condition, finite
 from .base import AbstractJointPenalty, Place
 
@@ -73,7 +73,7 @@ class Moments(AbstractJointPenalty):
         if not self.features.ndim or not len(self.features):
             raise ValueError("The features of Moments need a first axis that counts them.")
         axes = axes_of(features)
-        self._labels = Tags([axes]) if axes and len(axes) > 1 else None
+        self._labels = Tags([axes]) if axes and len(axes) > 1 else NO_TAGS
 
         def read(value: Any, name: str) -> Array:
             name = f"the {name} of Moments"

@@ -8,7 +8,18 @@ from typing import Any, NamedTuple
 import jax
 
 from .._core.inputs import as_cost_array
-from .._core.labels import Axes, Axis, Moves, Order, axes_of, moved, oriented, unstacked
+from .._core.labels import (
+    NO_TAGS,
+    Axes,
+    Axis,
+    Moves,
+    Order,
+    axes_of,
+    moved,
+    oriented,
+    unstacked,
+    warn_of_loss,
+)
 from .._core.status import warn
 from .._costs.base import AbstractCost
 from .._penalties.base import AbstractPenalty
@@ -31,7 +42,6 @@ class _Leaf(NamedTuple):
     axes: Axes
     nodes: Sequence[Node]  # of its first axes
     is_mass: bool
-    is_passed: bool = False  # whether it came into a trace with its labels
 
 
 def aligned_terms(
@@ -39,7 +49,7 @@ def aligned_terms(
 ) -> tuple[Mapping[Any, Any], Mapping[Any, Any], dict[Any, Axis]]:
     """The costs and penalties without labels, and the labels of the nodes that have any."""
     given = {"cost": costs, "penalty": penalties}
-    order, found, sized, blind = Order(), {}, set(), set()
+    order, found, sized, blind, lost = Order(), {}, set(), set(), []
     for node, axis in costs.labels.items() if isinstance(costs, LabelledCosts) else ():
         order.declare(node, axis)
         sized.update([node] if axis else [])
@@ -50,10 +60,16 @@ def aligned_terms(
                 if leaves := _leaves(part, nodes, order, f"The {kind} on {key!r}"):
                     found[kind, key, k] = leaves
                     for leaf in leaves.values():
-                        _declare(order, leaf, sized, f"The {kind} on {key!r}")
+                        for node, axis in zip(leaf.nodes, leaf.axes, strict=False):
+                            order.declare(node, axis, may_grow=node not in sized)
+                elif getattr(getattr(part, "_labels", None), "is_lost", False):
+                    lost.append((f"The {kind} on {key!r}", nodes))
             if kind == "cost":
                 sized.update(nodes)
                 blind.update(nodes if len(found) == count and len(nodes) > 1 else ())
+    for source, nodes in lost:
+        if any(order.axes[node].is_named for node in nodes if node in order.axes):
+            warn_of_loss(source)
     if not found:
         return costs, penalties, order.axes
     _check_orders({node: axis for node, axis in order.axes.items() if node in blind})
@@ -87,17 +103,6 @@ def aligned_terms(
     return new[0], new[1], order.axes
 
 
-def _declare(order: Order, leaf: _Leaf, sized: set[Node], source: str) -> None:
-    for node, axis in zip(leaf.nodes, leaf.axes, strict=False):
-        known = order.axes.get(node)
-        if leaf.is_passed and axis and axis.is_named and known and known.is_named:
-            warn(
-                f"{source} got its labels outside this transformation. Under jit they stay those "
-                "of the first call. Build the Problem outside jit, or keep one order in all calls."
-            )
-        order.declare(node, axis, may_grow=node not in sized)
-
-
 def _check_orders(axes: Mapping[Any, Axis]) -> None:
     """A cost without labels has one order of the states in mind."""
     first: dict[frozenset, Any] = {}
@@ -118,7 +123,7 @@ def _leaves(part: Any, nodes: tuple[Node, ...], order: Order, source: str) -> di
         if (axes := part.axes if lead else axes_of(part)) is None:
             return {}
         return {0: _on_scope(as_cost_array(store, source), axes, nodes, order, source, False)}
-    if store._labels is None:
+    if not store._labels:
         return {}
     arrays = jax.tree.leaves(store)
     if isinstance(store, Gromov):
@@ -135,11 +140,7 @@ def _leaves(part: Any, nodes: tuple[Node, ...], order: Order, source: str) -> di
         axes, is_mass = axes[len(axes) + lead - arrays[k].ndim :], names[k] in ("target", "lower")
         return _on_scope(arrays[k], axes, nodes, order, source, is_mass)
 
-    # pandas objects are concrete. Only a model's own stack is traced from the start.
-    return {
-        k: leaf(k, x)._replace(is_passed=not lead and store._labels.is_passed(arrays[k]))
-        for k, x in given.items()
-    }
+    return {k: leaf(k, x) for k, x in given.items()}
 
 
 def _inner_leaves(store: Gromov, nodes: tuple[Node, ...]) -> dict[int, _Leaf]:
@@ -175,5 +176,5 @@ def _rebuilt(store: Any, arrays: Mapping[int, Any]) -> Any:
         return arrays[0]
     leaves, structure = jax.tree.flatten(store)
     new = copy.copy(jax.tree.unflatten(structure, [arrays.get(k, x) for k, x in enumerate(leaves)]))
-    object.__setattr__(new, "_labels", None)
+    object.__setattr__(new, "_labels", NO_TAGS)
     return new

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .._core.inputs import as_array
-from .._core.labels import Axes, Order, Tags, axes_of
+from .._core.labels import NO_TAGS, Axes, Order, Tags, axes_of, warn_of_loss
 from .._costs.base import Shape
 from .scopes import Key, Node, as_nodes
 
@@ -39,14 +39,36 @@ class Entry(NamedTuple):
     row: int | None
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    """A pytree without leaves. Its labels are children, since they compare in their own way."""
+
     names: tuple[Node, ...]
     shapes: tuple[Shape, ...]
     costs: tuple[Entry, ...]
     penalties: tuple[Entry, ...]
-    labels: Tags  # for each node, an `Axis` or None
+    labels: Tags = dataclasses.field(compare=False)  # for each node, an `Axis` or None
     room: tuple[Shape, ...] | None = None  # padded shapes, which a model's problems have in common
+
+    # For each cost, the `Axis` of its points' coordinates or None.
+    columns: Tags = dataclasses.field(default=NO_TAGS, compare=False)
+
+    def tree_flatten(self) -> tuple[tuple[Tags, Tags], "Layout"]:
+        return (self.labels, self.columns), self._bare
+
+    @staticmethod
+    def tree_unflatten(bare: "Layout", children: Any) -> "Layout":
+        layout = object.__new__(Layout)
+        vars(layout).update(vars(bare), labels=children[0], columns=children[1], _bare=bare)
+        return layout
+
+    @functools.cached_property
+    def _bare(self) -> "Layout":
+        return dataclasses.replace(self, labels=NO_TAGS, columns=NO_TAGS)
+
+    def unlabelled(self) -> "Layout":
+        return self.tree_unflatten(self._bare, (Tags([None] * len(self.names)), NO_TAGS))
 
     def __hash__(self) -> int:
         return self._hash
@@ -74,6 +96,8 @@ class Layout:
         """A labelled value with its first axes in the order of the nodes' states."""
         if (axes := axes_of(value)) is None:
             return value
+        if self.labels.is_lost:
+            warn_of_loss(name)
         order = Order()
         for node in scope:
             order.declare(node, self.labels[node])

@@ -1,7 +1,5 @@
 """The specification of a problem."""
 
-import copy
-import dataclasses
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -61,7 +59,7 @@ class Problem(eqx.Module):
     _costs: tuple[Any, ...]
     _penalties: tuple[AbstractPenalty, ...]
     epsilon: Float[Array, ""]
-    _layout: Layout = eqx.field(static=True)
+    _layout: Layout
 
     def __init__(self, costs: Mapping[Any, Any], penalties: Mapping[Any, Any], epsilon: Any):
         for name, given in (("costs", costs), ("penalties", penalties)):
@@ -122,12 +120,8 @@ class Problem(eqx.Module):
 
 
 def current(problem: Problem) -> Problem:
-    """The problem, with the values that its functions capture now, and no label that may be old."""
+    """The problem, with the values that its functions capture now."""
     layout = problem._layout
-    if any(layout.labels) and layout.labels.is_passed(problem):
-        problem = copy.copy(problem)
-        blank = dataclasses.replace(layout, labels=Tags([None] * len(layout.names)))
-        object.__setattr__(problem, "_layout", blank)
     if not has_functions(problem):
         return problem
     stores, dtype = [], common_dtype(problem)

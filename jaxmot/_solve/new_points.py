@@ -9,7 +9,6 @@ import numpy as np
 
 from .._core.arrays import cast, device_of, joined_on_host, on_host
 from .._core.inputs import as_array
-from .._core.labels import Tags
 from .._core.status import finite, require
 from .._costs.base import AbstractCost
 from .._penalties.closed_form import Box
@@ -59,11 +58,10 @@ def at_points(solution: "Solution", node: int, points: Any) -> "Solution":
 
     problem, free = copy.copy(old), Entry(layout.names[node], (node,), len(old._penalties), None)
     new = dataclasses.replace(
-        layout,
+        layout.unlabelled(),
         shapes=tuple((len(points),) if k == node else x for k, x in enumerate(layout.shapes)),
         costs=costs,
         penalties=(*(x for x in layout.penalties if x.scope != (node,)), free),
-        labels=Tags([None] * len(layout.names)),
         room=None,
     )
     for name, value in (

@@ -1,7 +1,5 @@
 """pandas labels are aligned wherever they meet, and come back in `Solution.table`."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pandas as pd
@@ -34,18 +32,87 @@ def test_totals_in_another_order_are_matched_by_name():
     )
 
 
-def test_labels_inside_jit_count_and_those_of_an_argument_are_doubted():
-    def run(rows, epsilon):
-        return jm.transport(rows, COLUMNS, -np.log(SEED), epsilon=epsilon)
+def fitted(seed, rows=ROWS, epsilon=1.0):
+    return jm.transport(rows, COLUMNS, -np.log(seed), epsilon=epsilon)
 
-    table = jax.jit(lambda epsilon: run(ROWS, epsilon))(1.0).table(0, 1)
-    assert_allclose(table.loc[ZONES, MODES], FITTED, atol=0.05)
-    with pytest.warns(UserWarning, match="first call"):
-        jax.eval_shape(run, jm.Fixed(ROWS), 1.0)
-    problem = run(ROWS, 1.0).problem
-    solution = jax.jit(jm.solve)(problem)
-    assert list(solution.table(0).index) == [0, 1]
-    assert list(dataclasses.replace(solution, problem=problem).table(0).index) == ZONES
+
+@pytest.mark.long
+def test_labels_count_inside_jit_and_in_its_arguments():
+    run = jax.jit(lambda rows: fitted(SEED, rows))
+    for rows in (ROWS, flipped(ROWS)):
+        assert_allclose(run(jm.Fixed(rows)).table(0, 1).loc[ZONES, MODES], FITTED, atol=0.05)
+
+
+def test_no_cache_hands_back_the_labels_of_another_call():
+    same, by_car = jax.jit(lambda s: s), pd.Series({"bus": 0, "car": 1})
+    inner = jax.jit(lambda s: s.apply(by_car, 0, 1))
+    outer = jax.jit(lambda s: inner(same(s)))
+    for seed in (SEED, flipped(SEED), SEED):
+        solution = fitted(seed)
+        table = same(solution).table(0, 1)
+        assert_allclose(table.loc[ZONES, MODES], FITTED, atol=0.05)
+        for run in (inner, outer):
+            assert_allclose(run(solution), table.car / table.sum(axis=1), 1e-5)
+        like = jax.eval_shape(same, solution)
+        opened = jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(solution))
+        pd.testing.assert_frame_equal(opened.table(0, 1), table)
+    plain = jm.transport([30, 70], [40, 60], -np.log(SEED.to_numpy()), epsilon=1.0)
+    assert list(same(plain).table(0).index) == [0, 1]
+
+
+def test_the_same_labels_are_traced_once():
+    traces = []
+    run = jax.jit(lambda problem: traces.append(problem) or problem.epsilon)
+    for epsilon in (1.0, 2.0):
+        assert run(jm.Problem({(0, 1): SEED}, {0: jm.Fixed(ROWS)}, epsilon)) == epsilon
+    assert len(traces) == 1
+
+
+def stacked(*trees):
+    return jax.tree.map(lambda *x: np.stack(x), *trees)
+
+
+def test_labels_that_differ_are_lost_in_a_stack_and_equal_ones_stay():
+    first, second = fitted(SEED), fitted(flipped(SEED))
+    equal, mixed = (jax.tree.map(lambda x: x[1], stacked(first, x)) for x in (first, second))
+    assert list(equal.table(0).index) == list(first.table(0).index) == ZONES
+    assert mixed.table(0).round(3).to_dict() == {0: 70, 1: 30}
+    with pytest.warns(UserWarning, match="stacked"):
+        mixed.apply(COLUMNS, 0, 1)
+    with pytest.warns(UserWarning, match="stacked"):
+        jax.vmap(lambda rows: jm.Problem({(0, 1): SEED}, {0: rows}, 1.0))(
+            stacked(jm.Fixed(ROWS), jm.Fixed(flipped(ROWS)))
+        )
+
+
+def test_branches_and_loops_may_merge_different_labels():
+    first, second = fitted(SEED), fitted(flipped(SEED))
+
+    def step(carry, _):
+        return second, None
+
+    def looped(start):
+        return jax.lax.scan(step, start, length=2)[0]
+
+    for result in (
+        jax.lax.fori_loop(0, 2, lambda *_: second, first),
+        jax.lax.while_loop(
+            lambda s: s.problem.penalties[0].target[0] < 50, lambda _: second, first
+        ),
+        looped(first),
+        jax.jit(looped)(first),
+        jax.jit(lambda: looped(looped(first)))(),
+        jax.jit(lambda: looped(first))(),
+    ):
+        assert result.table(0).round(3).to_dict() in ({0: 70, 1: 30}, ROWS.to_dict())
+    assert_allclose(jax.lax.cond(False, lambda: first, lambda: second).marginal(0), [70, 30], 1e-5)
+
+
+@pytest.mark.long
+def test_problems_with_different_labels_are_solved_as_a_batch():
+    problems = stacked(*(fitted(x).problem for x in (SEED, flipped(SEED))))
+    plans = jax.vmap(jm.solve)(problems).marginal(0, 1)
+    assert_allclose(plans, [FITTED, np.flip(FITTED)], atol=0.05)
 
 
 def test_labels_change_neither_structure_nor_leaves():

@@ -40,7 +40,7 @@ class NetworkFlow(AbstractResult):
     _horizon: int = eqx.field(static=True)
     _links: int = eqx.field(static=True)
     _origins: tuple[int, int] = eqx.field(static=True)  # the range of their states
-    _names: Tags = eqx.field(static=True, repr=False)  # of the links
+    _names: Tags = eqx.field(repr=False)  # of the links
 
     @property
     def _population(self) -> Population:
@@ -74,6 +74,8 @@ class NetworkFlow(AbstractResult):
 
     def _places(self) -> list[str]:
         """The links whose capacities the solve presses on, if it failed."""
+        if not self._names:  # different networks were stacked
+            return self.solution._places()
         last = dataclasses.replace(self.solution, status=np.int32(Status.MAX_STEPS))
         if not self.converged and (cut := self._cut_off()):
             return [cut]
