@@ -60,6 +60,67 @@ def test_an_outline_with_its_scale_in_a_batch_and_its_derivative():
     assert_allclose([scale[0], slope[0]], [1 / 1.05, -scale[0] / 1.05], rtol=3e-3)
 
 
+def hall(place):
+    """What a scanner with 16 beams sees of a long hall, with a centimetre of noise."""
+    up, around = np.meshgrid(np.radians(np.linspace(-15, 15, 16)), np.linspace(0.001, 6.27, 375))
+    rays = np.stack([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)], -1)
+    rays = rays.reshape(-1, 3)
+    ranges = ((np.where(rays > 0, [80, 14, 9], 0) - np.array(place)) / rays).min(1)
+    noise = np.random.default_rng(int(10 * place[0])).normal(0, 0.01, len(rays))
+    return (rays * (ranges + noise)[:, None]).astype("f")
+
+
+def corner(seed, shares):
+    """Points on three faces of a box."""
+    rng = np.random.default_rng(seed)
+    points = rng.random((6000, 3)) * [6, 4, 2.5]
+    points[np.arange(6000), rng.choice(3, 6000, p=shares)] = 0
+    return points.astype("f")
+
+
+SHIFT = np.array([[0.2, 0.1, 0]], "f")
+
+
+@pytest.mark.long
+def test_the_rings_on_the_floor_of_a_long_hall_do_not_hold_the_pose():
+    result = jm.register(hall([40.8, 7, 1.8]), hall([40, 7, 1.8]), overlap=0.7)
+    assert result.converged and 0 < result.loss < 2 * 0.01**2
+    assert_allclose(result.translation, [0.8, 0, 0], atol=0.01)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error")
+def test_a_wall_that_trimming_would_drop_still_fixes_its_direction():
+    source, target = (corner(seed, [0.2, 0.3, 0.5]) for seed in (0, 1))
+    result = jm.register(source + SHIFT, target, overlap=0.8)
+    assert result.converged
+    assert_allclose(result.points, source, atol=1e-3)
+
+
+@pytest.mark.long
+def test_a_direction_that_nothing_fixes_is_reported():
+    source, target = (corner(seed, [0, 0.5, 0.5]) for seed in (0, 1))
+    with pytest.warns(UserWarning, match=r"not fix 1 .* a shift along \[1.0, 0.0, 0.0\]"):
+        result = jm.register(source + SHIFT, target, overlap=0.8)
+    assert_allclose(result.points[:, 1:], source[:, 1:], atol=1e-3)
+
+
+@pytest.mark.long
+def test_the_derivative_in_both_scans_is_that_of_differences():
+    rng = np.random.default_rng(0)
+    source, target = (scan(start, 400).astype(float) for start in (0, 0.2))
+    moves = rng.normal(size=(2, 400, 3))
+
+    def pose(t):
+        result = jm.register(
+            source + t * moves[0], target + t * moves[1], overlap=0.7, positions=1, tol=1e-12
+        )
+        return result.points[0]
+
+    run = jax.jit(lambda t: jax.jvp(pose, (t,), (1.0,)))
+    assert_allclose(run(0.0)[1], (run(1e-6)[0] - run(-1e-6)[0]) / 2e-6, rtol=1e-3)
+
+
 def test_bad_input_is_named():
     with pytest.raises(ValueError, match="share above 0"):
         jm.register(SOURCE, TARGET, overlap=60)

@@ -7,15 +7,16 @@ import jax
 import numpy as np
 from jax import lax
 
-from ..._core.arrays import cast, on_host
+from ..._core.arrays import cast, is_traced, on_host
 from ..._core.compiled import compiled_with
 from ..._core.functions import Function, lifted
 from ..._core.inputs import as_scalar
 from ..._core.options import Options, default_tol, make_options, own_solver
-from ..._core.status import Condition, holds, report, require, spoil
+from ..._core.status import Condition, holds, report, require, spoil, warn
 from ..._costs.point_cloud import PointCloud
 from ..inputs import as_count
 from .clouds import Clouds, read_clouds
+from .matching import Freedom
 from .poses import Scalar
 from .result import Registration
 from .scans import aligned
@@ -27,13 +28,28 @@ _LOSSES = ("variable_mass", "balanced")
 @compiled_with(3, 4)
 def _register_scans(
     inputs: Clouds, overlap: Scalar, options: Options, scale: bool, grid: tuple[int, int]
-) -> Registration:
+) -> tuple[Registration, Freedom]:
     valid = holds([*inputs.conditions(), _is_share(overlap)])
     pose, options = lax.stop_gradient((inputs.pose.orthogonal(), options))
     found = aligned(inputs.source, inputs.target, pose, overlap, valid, options, scale, grid)
     results = found.pose, found.pose.apply(inputs.source), found.loss, found.losses, found.error
     pose, points, loss, losses, error = spoil(results, found.status)
-    return Registration(*pose, points, loss, losses, None, found.status, error, found.steps)
+    return Registration(
+        *pose, points, loss, losses, None, found.status, error, found.steps
+    ), found.freedom
+
+
+def _warn_of_freedom(freedom: Freedom) -> None:
+    if is_traced(freedom) or not (count := int(freedom.loose)):
+        return
+    shift = np.asarray(freedom.shift, float)
+    shift = np.round(shift * np.sign(shift[np.abs(shift).argmax()]), 2) + 0
+    example = f"a shift along {shift.tolist()}" if shift.any() else "a turn or a change of scale"
+    warn(
+        f"The surfaces that the scans share do not fix {count} of the pose's degrees of freedom, "
+        f"such as {example}. The result may be off that way. Give a pose that is right in that "
+        "respect as init, or include a surface that faces that way in both scans."
+    )
 
 
 def _is_share(overlap: Any) -> Condition:
@@ -139,5 +155,6 @@ def register(
     else:
         share = cast(as_scalar(overlap, "overlap"), dtype)
         require([_is_share(on_host(share))])
-        result = _register_scans(inputs, share, options, bool(scale), grid)
+        result, freedom = _register_scans(inputs, share, options, bool(scale), grid)
+        _warn_of_freedom(freedom)
     return report(result, result.status, result.error, throw=throw, tol=tol)
