@@ -89,7 +89,7 @@ def _fields(path, time):
     lines = re.split(r"\r\n|\r|\n", decode(Path(path).read_bytes()).rstrip("\x1a\0"))
 
     def split(lines, mark):
-        lines = [line.strip(" ") for line in lines]
+        lines = [line.strip(" ") + "\n" for line in lines]
         reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
         return [(reader.line_num, [x.strip() for x in row]) for row in reader]
 
@@ -105,7 +105,14 @@ def _fields(path, time):
     if not headers:
         raise ValueError(f"no header has a column {time!r}. Name the right one with --time.")
     start, mark, names = headers[0]
-    rows = {start + 1 + k: x for k, x in split(lines[start + 1 :], mark) if any(x)}
+    try:
+        # An open quote would swallow the blank line at the end too.
+        *found, (_, rest) = split([*lines[start + 1 :], ""], mark)
+    except csv.Error:
+        found, rest = [], True
+    if rest:
+        raise ValueError('a quote (") is never closed. Close it, or remove it.')
+    rows = {start + 1 + k: x for k, x in found if any(x)}
     # R writes no name above the names of the rows, which are distinct.
     if (
         all(len(row) == len(names) + 1 for row in rows.values())

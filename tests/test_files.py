@@ -47,6 +47,7 @@ def test_a_table_of_cells(saved, text, encoding, decimal):
         (CELLS.replace("-1.25", "n/a"), "line 3 .* 'gene a'"),
         (CELLS.replace("-1.25", "-1,25"), "line 3 has 5 fields"),
         ("day,x\n0,1\n0,2\n1,3\n1,4\n2,10\n", "totals"),
+        (CELLS.replace("blood", '"blood') + "c4,1.5,2,blood\n", "never closed"),
         (CELLS + "Total,1.5,2.75,\n", "totals"),
     ],
 )
