@@ -126,11 +126,12 @@ def main(argv=None):
         1 + 5 * flow.sum(0) / flow.sum(0).max(),
         args.step * (flow > 0.99 * capacity).sum(0),
     )
+    zoom = min(1, 100 / len(links))
     lines = LineCollection(
-        segments + 0.055 * right[:, None], array=full, lw=widths, cmap="coolwarm"
+        segments + 0.055 * right[:, None], array=full, lw=zoom**0.25 * widths, cmap="coolwarm"
     )
     figure.colorbar(roads.add_collection(lines), label="minutes at capacity")
-    roads.plot(*segments.reshape(-1, 2).T, "o", color="white", mec="black", ms=13)
+    roads.plot(*segments.reshape(-1, 2).T, "o", color="white", mec="black", ms=13 * zoom)
     roads.set(title="each direction of each road; wider is busier", aspect=1)
     roads.set_axis_off()
     waiting, arrived = (np.asarray(x).sum(1) for x in (result.waiting, result.arrived))
