@@ -113,6 +113,7 @@ def test_a_long_chain():
 def test_every_barycenter(formulation):
     def fn(a, b, cost, weights, epsilon):
         options = {"epsilon": epsilon, "formulation": formulation, "tol": 1e-12}
+        options["self_cost"] = cost if formulation == "debiased" else None
         result = jm.barycenter([a, jm.KL(b, 0.8)], cost, weights, **options)
         return summary(result.barycenter, result.objective)
 
