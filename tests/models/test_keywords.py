@@ -112,3 +112,18 @@ def test_a_keyword_keeps_the_result_or_is_refused(name, group):
         assert read(result) <= read(default(name)) + 1e-5
     else:
         assert_allclose(read(result), read(default(name)), rtol=1e-5, atol=1e-5)
+
+
+def test_extended_precision_gives_a_game_and_a_road_the_digits_of_float64():
+    def densities(dtype, **options):
+        options["epsilon"], cost = dtype(1e-5), jm.PointCloud(X.astype(dtype), X.astype(dtype))
+        start, end = np.array([[A, B], [B, C]], dtype) / 2
+        game = jm.mean_field_game(start, cost, times=3, species_terminal=end, **options)
+        links = {"capacity": np.array([9, 9, 1], dtype), "cost": np.array([1, 1.1, 0.7], dtype)}
+        road = jm.network_flow(LINKS, [0], [2], dtype(3), horizon=2, **links, **options)
+        assert game.converged and road.converged and road.flow.dtype == dtype
+        return game.species_density, road.flow
+
+    game, road = densities(np.float32, precision="extended")
+    assert_allclose(game, densities(np.float64)[0], atol=5e-4)
+    assert_allclose(road, [[1, 0, 1], [0, 1, 1]], atol=1e-3)
