@@ -2,6 +2,7 @@ import codecs
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.transform import Rotation
 
@@ -150,3 +151,21 @@ def test_a_symmetric_start_is_not_taken_for_a_minimum():
         cross[:, ::-1], cross, loss=lambda cost: jm.transport(1, 1, cost, epsilon=4.0)
     )
     assert result.converged and abs(result.rotation[0, 0]) < 1e-3
+
+
+def test_labelled_coordinates_are_matched_by_name():
+    target = pd.DataFrame([[0.0, 0.0], [1.0, 0.0], [1.0, 2.0], [-1.0, 0.5]], columns=["x", "y"])
+    source = pd.DataFrame(target.to_numpy() @ turn(10) + [[0.3, 0.1]], columns=["x", "y"])
+    swapped = source[["y", "x"]]
+
+    def run(source, **options):
+        return jm.register(source, target, loss=lambda c: ((c.x - c.y) ** 2).sum(), **options)
+
+    result = run(source)
+    np.testing.assert_allclose(result.apply(swapped), target, atol=1e-4)
+    np.testing.assert_allclose(result.apply(swapped.iloc[2]), target.iloc[2], atol=1e-4)
+    np.testing.assert_allclose(jax.jit(lambda x: x.apply(swapped))(result), target, atol=1e-4)
+    with pytest.warns(UserWarning, match="cannot be matched"):
+        result.apply(source.set_axis(["east", "north"], axis=1))
+    resumed = run(swapped, init=result, tol=0, max_steps=0)
+    np.testing.assert_allclose(resumed.apply(source), target[["y", "x"]], atol=1e-4)

@@ -1,5 +1,6 @@
 """The arguments of `register` as checked arrays."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from jaxtyping import Array
 
 from ..._core.arrays import cast, common_dtype, on_host
 from ..._core.inputs import as_array, as_scalar, in_order_of
+from ..._core.labels import Axis, axes_of
 from ..._core.status import (
     Condition,
     finite,
@@ -19,7 +21,7 @@ from ..._variable_mass.solve import (
     mass_conditions,
 )
 from .poses import Pose, Scalar
-from .result import Registration
+from .result import Registration, in_columns
 
 
 class Clouds(NamedTuple):
@@ -43,11 +45,18 @@ class Clouds(NamedTuple):
         return [*conditions, finite(translation, "init's translation"), positive(scale, "scale")]
 
 
-def _as_pose(init: Any, dimension: int) -> Pose:
+def columns_of(source: Any, target: Any) -> Axis | None:
+    """The labels of the coordinates, in the order that the pose has them."""
+    found = (axes[1] for axes in map(axes_of, (source, target)) if axes and len(axes) == 2)
+    return next((x for x in found if x and x.labels != tuple(range(len(x.labels)))), None)
+
+
+def _as_pose(init: Any, dimension: int, columns: Axis | None) -> Pose:
     if init is None:
         init = np.eye(dimension, dtype=int), np.zeros(dimension, int)
     if isinstance(init, Registration):
-        init = init.rotation, init.translation, init.scale
+        arranged = functools.partial(in_columns, own=init._columns, wanted=columns, name="init")
+        init = arranged(arranged(init.rotation).mT).mT, arranged(init.translation), init.scale
     if isinstance(init, tuple | list) and len(init) in (2, 3):
         pose = Pose(*(as_array(x, "init") for x in (*init, 1.0)[:3]))
         if [x.shape for x in pose] == [(dimension, dimension), (dimension,), ()]:
@@ -64,6 +73,7 @@ def read_clouds(source: Any, target: Any, masses: Any, tau: Any, beta: Any, init
         masses = [
             in_order_of(points, mass, f"The masses of the {name}") for name, points, mass in sides
         ]
+    columns = columns_of(source, target)
     source, target = as_points(source, target, "register")
     if source.shape[1] not in (2, 3):
         raise ValueError(f"The points have dimension {source.shape[1]}. Pass (n, 2) or (n, 3).")
@@ -79,7 +89,7 @@ def read_clouds(source: Any, target: Any, masses: Any, tau: Any, beta: Any, init
             )
     tau = None if tau is None else as_tau(tau)
     beta = None if beta is None else as_scalar(beta, "beta")
-    inputs = Clouds(source, target, masses, tau, beta, _as_pose(init, source.shape[1]))
+    inputs = Clouds(source, target, masses, tau, beta, _as_pose(init, source.shape[1], columns))
     # A start says nothing about the precision that is wanted.
     inputs = cast(inputs, common_dtype(inputs._replace(pose=None)))
     require(on_host(inputs).conditions(), "register")

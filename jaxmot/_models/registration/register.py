@@ -1,5 +1,6 @@
 """Registration of point clouds: the public function, which picks one of two searches."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..._core.options import Options, default_tol, make_options, own_solver
 from ..._core.status import Condition, holds, report, require, spoil, warn
 from ..._costs.point_cloud import PointCloud
 from ..inputs import as_count
-from .clouds import Clouds, read_clouds
+from .clouds import Clouds, columns_of, read_clouds
 from .matching import Freedom
 from .poses import Scalar
 from .result import Registration
@@ -157,4 +158,5 @@ def register(
         require([_is_share(on_host(share))])
         result, freedom = _register_scans(inputs, share, options, bool(scale), grid)
         _warn_of_freedom(freedom)
+    result = dataclasses.replace(result, _columns=columns_of(source, target))
     return report(result, result.status, result.error, throw=throw, tol=tol)

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from ..._core.arrays import cast, common_dtype
 from ..._core.inputs import as_array
+from ..._core.labels import Axis, Order, axes_of
 from ..._core.result import AbstractOutcome
 from ..._costs.points import Points
 from .poses import Pose, Scalar
@@ -31,6 +33,7 @@ class Registration(AbstractOutcome):
     status: Int[Array, ""]
     error: Scalar
     steps: Int[Array, ""]
+    _columns: Axis | None = eqx.field(static=True, default=None, repr=False)
 
     @property
     def objective(self) -> Scalar:
@@ -38,8 +41,12 @@ class Registration(AbstractOutcome):
         return self.loss
 
     def apply(self, points: Any) -> Float[Array, "... d"]:
-        """Move other points, `(..., d)`, as the source was moved."""
-        points = as_array(points, "points")
+        """Move other points, `(..., d)`, as the source was moved.
+
+        Labelled coordinates are matched by name, and come back in the order of the source's.
+        """
+        axes = axes_of(points) or (None,)
+        points = in_columns(as_array(points, "points"), axes[-1], self._columns, "points")
         if points.shape[-1:] != self.translation.shape:
             raise ValueError(
                 f"points has shape {points.shape}, and the translation {self.translation.shape}. "
@@ -48,3 +55,10 @@ class Registration(AbstractOutcome):
         pose = Pose(self.rotation, self.translation, self.scale)
         pose, points = cast((pose, points), common_dtype((pose, points)))
         return pose.apply(points)
+
+
+def in_columns(array: Array, own: Axis | None, wanted: Axis | None, name: str) -> Array:
+    """With its last axis, which has the labels `own`, in the wanted order."""
+    order, rank = Order(), array.ndim
+    order.declare(rank - 1, wanted)
+    return order.arranged(array, (*[None] * (rank - 1), own), range(rank), name)
