@@ -1,21 +1,23 @@
-"""The labels of pandas objects, and putting axes with the same labels into one order.
+"""The labels of pandas and xarray objects, and putting axes with the same labels into one order.
 
 Names are aligned. Integers are positions, as in an array, unless they come from a `MultiIndex`.
 """
 
 import dataclasses
+import functools
 import sys
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from .arrays import is_eager
+from .arrays import is_eager, is_traced, on_host
 from .status import warn
 
+T = TypeVar("T")
 Labels = tuple[Hashable, ...]
 
 
@@ -25,6 +27,7 @@ class Axis:
     names: tuple[Hashable, ...] = (None,)  # of its levels
     is_keyed: bool = False  # whether even integers are names
     levels: tuple[Labels, ...] = dataclasses.field(default=(), repr=False)  # of a `MultiIndex`
+    columns: "Axis | None" = None  # the coordinates, if the states are points
 
     @property
     def is_named(self) -> bool:
@@ -108,6 +111,15 @@ class _Key:
         return True
 
 
+def unlabelled(tree: T) -> T:
+    """The tree without labels, so that code compiled for it serves any."""
+
+    def blank(x: Any) -> Any:
+        return Tags([None] * len(x)) if isinstance(x, Tags) else x
+
+    return jax.tree.map(blank, tree, is_leaf=lambda x: isinstance(x, Tags))
+
+
 def _has_names(labels: Any) -> bool:
     return labels.is_named if isinstance(labels, Axis) else any(map(_has_names, labels or ()))
 
@@ -138,19 +150,29 @@ class Labelled:
 def axes_of(value: Any) -> Axes | None:
     if isinstance(value, Labelled):
         return value.axes
-    pandas = sys.modules.get("pandas")
-    if pandas is None or not isinstance(value, pandas.Series | pandas.DataFrame):
+    pandas, xarray = sys.modules.get("pandas"), sys.modules.get("xarray")
+    if pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame):
+        indices = value.axes
+    elif pandas and xarray and isinstance(value, xarray.DataArray) and len(value.indexes):
+        indices = [value.get_index(name) for name in value.dims]
+    else:
         return None
 
     def label(x: Any) -> Hashable:
+        if isinstance(x, tuple):
+            return tuple(map(label, x))
         # NaN is not equal to itself, so it could not be looked up.
         return None if x is pandas.NA or x != x else x.item() if isinstance(x, np.generic) else x
 
     def axis(index: Any) -> Axis:
+        labels: Any = tuple(map(label, index.tolist()))
         levels = tuple(tuple(map(label, x.tolist())) for x in getattr(index, "levels", ()))
-        return Axis(tuple(map(label, index.tolist())), tuple(index.names), levels=levels)
+        if len(levels) != 1:
+            return Axis(labels, tuple(index.names), levels=levels)
+        plain = Axis(tuple(x for (x,) in labels), tuple(index.names))
+        return dataclasses.replace(plain, is_keyed=not plain.is_named)
 
-    return tuple(map(axis, value.axes))
+    return tuple(map(axis, indices))
 
 
 def labelled(array: Any, like: Any) -> Any:
@@ -168,7 +190,9 @@ def all_axes(*values: Any) -> Tags:
 def row_axes(*values: Any) -> Tags:
     """Like `all_axes`, for leaves whose rows are states."""
     found = all_axes(*values)
-    return Tags(axes and axes[:1] for axes in found)
+    columns = next((axes[1] for axes in found if axes and len(axes) == 2), None)
+    rows = (axes and axes[0] for axes in found)
+    return Tags(axis and (dataclasses.replace(axis, columns=columns),) for axis in rows)
 
 
 def _shown(labels: Iterable[Hashable]) -> str:
@@ -202,7 +226,9 @@ class Order:
             if new and (axis.is_keyed or known.is_keyed or seen < set(axis.labels)):
                 self.axes[key] = dataclasses.replace(known, labels=(*known.labels, *new))
 
-    def positions(self, key: Hashable, axis: Axis | None, source: str) -> np.ndarray | None:
+    def positions(
+        self, key: Hashable, axis: Axis | None, source: str, is_empty: Callable[[int], bool]
+    ) -> np.ndarray | None:
         """Where each label lies on the axis, or -1. None if the axis is to stay as it is."""
         known = self.axes.get(key)
         if axis is None or known is None or axis.labels == known.labels:
@@ -210,27 +236,33 @@ class Order:
         places = {label: k for k, label in enumerate(axis.labels)}
         wanted = set(known.labels)
         is_unique = len(places) == len(axis.labels) and len(wanted) == len(known.labels)
-        if is_unique and places.keys() <= wanted and (axis.is_named or known.is_keyed):
+        # A single label may stand for every state, so it tells nothing of the others.
+        overlaps = not wanted.isdisjoint(places) and (len(wanted) > 1 or axis.is_keyed)
+        unknown = [
+            x for x, k in places.items() if x not in wanted and not (overlaps and is_empty(k))
+        ]
+        is_by_name = axis.is_named or known.is_keyed
+        if is_unique and is_by_name and not unknown:
             return np.array([places.get(label, -1) for label in known.labels])
-        if axis.is_keyed:
+        differs = len(axis.labels) != len(known.labels)
+        if axis.is_keyed or (unknown and overlaps and is_by_name and differs):
             raise ValueError(
-                f"{source} has the labels {_shown(x for x in places if x not in wanted)}, "
-                f"which are not among {_shown(known.labels)}. Use the same labels everywhere."
+                f"{source} has the labels {_shown(unknown)}, which are not among "
+                f"{_shown(known.labels)}. Add them to the other inputs with reindex(), or drop them."
             )
-        if len(axis.labels) != len(known.labels):
+        if differs:
             if len(axis.labels) == 1 and axis.labels[0] != 0:
                 _warn_of_broadcast(axis, source)
             return None
         # The default index says nothing of how another, which has other numbers, is meant.
         is_default = tuple(range(len(places))) in (axis.labels, known.labels)
-        is_shifted = any(places.get(x, k) != k for k, x in enumerate(known.labels))
-        if not axis.is_named and (places.keys() == wanted or (is_shifted and not is_default)):
+        if not axis.is_named and places.keys() == wanted:
             warn(
                 f"{source} has the integer labels {_shown(axis.labels)}, and another input has "
                 f"them as {_shown(known.labels)}. They are matched by position. To match them by "
                 "label, call sort_index() on both."
             )
-        elif axis.is_named:
+        elif axis.is_named or (not is_default and not known.is_named):
             warn(
                 f"{source} has the labels {_shown(axis.labels)}, which cannot be matched with "
                 f"{_shown(known.labels)}, so its entries are taken by position. Check the order of "
@@ -239,12 +271,28 @@ class Order:
         return None
 
     def moves(
-        self, axes: Axes, keys: Sequence[Hashable], source: str, *, is_mass: bool = False
+        self,
+        axes: Axes,
+        keys: Sequence[Hashable],
+        source: str,
+        *,
+        is_mass: bool = False,
+        amounts: Any = None,
     ) -> Moves:
-        """What puts the first axes in order. A mass may lack labels, and is zero there."""
+        """What puts the first axes in order. A mass may lack labels, and is zero there.
+
+        Labels that are not known are dropped where `amounts`, which ends in these axes, is zero.
+        """
+
+        def is_empty(k: int, place: int) -> bool:
+            if amounts is None or is_traced(amounts):
+                return False
+            return not np.asarray(on_host(amounts)).take(place, k - len(axes)).any()
+
         found = []
         for k, (key, axis) in enumerate(zip(keys, axes, strict=False)):
-            if axis is None or (index := self.positions(key, axis, source)) is None:
+            index = self.positions(key, axis, source, functools.partial(is_empty, k))
+            if axis is None or index is None:
                 continue
             if is_mass or (index >= 0).all():
                 found.append((k, tuple(index.tolist())))
@@ -266,7 +314,8 @@ class Order:
         *,
         is_mass: bool = False,
     ) -> Any:
-        return moved(array, self.moves(axes, keys, source, is_mass=is_mass))
+        amounts = array if is_mass else None
+        return moved(array, self.moves(axes, keys, source, is_mass=is_mass, amounts=amounts))
 
 
 def moved(array: Any, moves: Moves, lead: int = 0) -> Any:

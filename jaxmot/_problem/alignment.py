@@ -82,7 +82,10 @@ def aligned_terms(
         store, lead = (part.stack, 1) if isinstance(part, Row) else (part, 0)
         source = f"The {kind} on {key!r}"
         moves: dict[int, Moves] = {
-            j: order.moves(x.axes, x.nodes, source, is_mass=x.is_mass) for j, x in leaves.items()
+            j: order.moves(
+                x.axes, x.nodes, source, is_mass=x.is_mass, amounts=x.array if x.is_mass else None
+            )
+            for j, x in leaves.items()
         }
         # A stack, or one object on many scopes, stays one object if it moves in one way.
         if (

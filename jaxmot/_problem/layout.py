@@ -51,7 +51,7 @@ class Layout:
     labels: Tags = dataclasses.field(compare=False)  # for each node, an `Axis` or None
     room: tuple[Shape, ...] | None = None  # padded shapes, which a model's problems have in common
 
-    # For each cost, the `Axis` of its points' coordinates or None.
+    # For the first costs, the `Axis` of its points' coordinates or None.
     columns: Tags = dataclasses.field(default=NO_TAGS, compare=False)
 
     def tree_flatten(self) -> tuple[tuple[Tags, Tags], "Layout"]:
@@ -66,9 +66,6 @@ class Layout:
     @functools.cached_property
     def _bare(self) -> "Layout":
         return dataclasses.replace(self, labels=NO_TAGS, columns=NO_TAGS)
-
-    def unlabelled(self) -> "Layout":
-        return self.tree_unflatten(self._bare, (Tags([None] * len(self.names)), NO_TAGS))
 
     def __hash__(self) -> int:
         return self._hash

@@ -21,6 +21,7 @@ from .terms import (
     check_rounding,
     check_totals,
     check_values,
+    coordinates,
     distinct_stores,
     fit_penalties,
     read_costs,
@@ -71,6 +72,7 @@ class Problem(eqx.Module):
         if not nodes:
             raise ValueError("The problem has no nodes. Give a cost or a penalty on at least one.")
 
+        columns = coordinates(costs)
         costs, penalties, labels = aligned_terms(costs, penalties)
         shapes = NodeShapes()
         cost_terms = read_costs(costs, shapes)
@@ -93,7 +95,9 @@ class Problem(eqx.Module):
         axes = Tags(
             axis if axis and (len(axis.labels),) == shape else None for axis, shape in pairs
         )
-        self._layout = Layout(tuple(nodes), node_shapes, cost_entries, penalty_entries, axes)
+        self._layout = Layout(
+            tuple(nodes), node_shapes, cost_entries, penalty_entries, axes, columns=columns
+        )
 
     @property
     def shapes(self) -> dict[Node, Shape]:

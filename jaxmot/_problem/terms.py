@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._core.arrays import is_traced, on_host
 from .._core.inputs import as_cost_array, warn_of_rounding
+from .._core.labels import NO_TAGS, Tags
 from .._core.status import require
 from .._costs.base import AbstractCost
 from .._costs.dense import Dense
@@ -59,15 +60,27 @@ def distinct_stores(terms: Sequence[_Term]) -> list[Any]:
     return list({id(term.store): term.store for term in terms}.values())
 
 
+def _is_object(value: Any) -> bool:
+    return isinstance(value, AbstractCost | Row)
+
+
+def _listed(value: Any) -> list[Any]:
+    mixed = isinstance(value, list | tuple) and any(map(_is_object, value))
+    return list(value) if mixed else [value]
+
+
+def _objects(costs: Mapping[Any, Any]) -> list[_Term]:
+    return [_term(key, x) for key, value in costs.items() for x in _listed(value) if _is_object(x)]
+
+
+def coordinates(costs: Mapping[Any, Any]) -> Tags:
+    """The labels of the points' columns, for the first terms that `read_costs` returns."""
+    rows = (filter(None, getattr(x.store, "_labels", None) or ()) for x in _objects(costs))
+    return Tags(next((axes[0].columns for axes in x), None) for x in rows) or NO_TAGS
+
+
 def read_costs(costs: Mapping[Any, Any], shapes: NodeShapes) -> list[_Term]:
-    def is_object(value: Any) -> bool:
-        return isinstance(value, AbstractCost | Row)
-
-    def listed(value: Any) -> list[Any]:
-        mixed = isinstance(value, list | tuple) and any(map(is_object, value))
-        return list(value) if mixed else [value]
-
-    terms = [_term(key, x) for key, value in costs.items() for x in listed(value) if is_object(x)]
+    terms = _objects(costs)
     # Cost objects come first, since only they can give a node the shape of a grid.
     for term in sorted(terms, key=lambda term: not isinstance(term.store, AbstractCost)):
         cost = outline(term.store, term.row)
@@ -79,7 +92,7 @@ def read_costs(costs: Mapping[Any, Any], shapes: NodeShapes) -> list[_Term]:
     sums: dict[tuple[int, ...], Array] = {}
     for key, value in costs.items():
         nodes, name = as_nodes(key), f"The cost on {key!r}"
-        parts = [x for x in listed(value) if not is_object(x)]
+        parts = [x for x in _listed(value) if not _is_object(x)]
         if parts and parts[0] is value and _lists_arrays(value, nodes, shapes):
             parts = list(value)
         if not parts:

@@ -3,16 +3,18 @@
 import copy
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.arrays import cast, device_of, joined_on_host, on_host
 from .._core.inputs import as_array
+from .._core.labels import Axes, Order, axes_of, unlabelled
 from .._core.status import finite, require
 from .._costs.base import AbstractCost
 from .._penalties.closed_form import Box
-from .._problem.layout import Entry, member
+from .._problem.layout import Entry, Layout, member
 from .._problem.packing import block_entries
 from .._problem.problem import Problem
 from .._problem.storage import parts_of
@@ -21,7 +23,19 @@ if TYPE_CHECKING:
     from .solution import Solution
 
 
-def _moved_costs(problem: Problem, node: int, points: Any) -> tuple[tuple[Entry, ...], tuple]:
+def _for_each_cost(layout: Layout, node: int, points: Any, axes: Axes | None) -> Iterator[Any]:
+    """The points, with their columns in the order of each cost that joins the node to another."""
+    known = dict(enumerate(layout.columns))
+    for k, entry in enumerate(layout.costs):
+        if node in entry.scope and len(entry.scope) > 1:
+            order = Order()
+            order.declare(1, known.get(k))
+            yield order.arranged(points, (None, *(axes or ())[1:]), (0, 1), "at")
+
+
+def _moved_costs(
+    problem: Problem, node: int, each: Iterator[Any]
+) -> tuple[tuple[Entry, ...], tuple]:
     entries, stores = [], list(problem._costs)
     for entry in problem._layout.costs:
         if node not in entry.scope:
@@ -29,7 +43,9 @@ def _moved_costs(problem: Problem, node: int, points: Any) -> tuple[tuple[Entry,
         elif len(entry.scope) > 1:
             cost = member(stores[entry.store], entry.row)
             is_object = isinstance(cost, AbstractCost)
-            if (moved := cost._at(entry.scope.index(node), points) if is_object else None) is None:
+            if (
+                moved := cost._at(entry.scope.index(node), next(each)) if is_object else None
+            ) is None:
                 raise ValueError(
                     f"at needs costs on points, but the term on {entry.key!r} has no points. Use "
                     "PointCloud, Grid, FastGauss or NFFT for every cost of the source."
@@ -41,6 +57,7 @@ def _moved_costs(problem: Problem, node: int, points: Any) -> tuple[tuple[Entry,
 
 def at_points(solution: "Solution", node: int, points: Any) -> "Solution":
     """The solution with `points` as the states of the node, and no potential on them."""
+    given, axes = solution.problem._layout, axes_of(points)
     solution = solution._reader.ordinary(solution)
     old, layout, dtype = solution.problem, solution.problem._layout, solution._state.dtype
     if solution.approximate:
@@ -54,11 +71,12 @@ def at_points(solution: "Solution", node: int, points: Any) -> "Solution":
     if points.ndim not in (1, 2) or not points.size:
         raise ValueError(f"at has shape {points.shape}. Pass points (count, dimension).")
     require([finite(on_host(points), "at")])
-    costs, stores = _moved_costs(old, node, points.reshape(len(points), -1))
+    each = _for_each_cost(given, node, points.reshape(len(points), -1), axes)
+    costs, stores = _moved_costs(old, node, each)
 
     problem, free = copy.copy(old), Entry(layout.names[node], (node,), len(old._penalties), None)
     new = dataclasses.replace(
-        layout.unlabelled(),
+        unlabelled(layout),
         shapes=tuple((len(points),) if k == node else x for k, x in enumerate(layout.shapes)),
         costs=costs,
         penalties=(*(x for x in layout.penalties if x.scope != (node,)), free),

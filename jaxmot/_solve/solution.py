@@ -167,6 +167,7 @@ class Solution(AbstractOutcome):
 
         With points `(count, dimension)` as `at`, the result has a row for each of them instead.
         The source is then one node, and all costs that join it to others are costs on points.
+        The columns of a `DataFrame` are matched with those of the cost's points by name.
         """
         layout = self.problem._layout
         given, asked = layout.scope(source), layout.scope(target)

@@ -1,5 +1,8 @@
 """pandas labels are aligned wherever they meet, and come back in `Solution.table`."""
 
+import sys
+import types
+
 import jax
 import numpy as np
 import pandas as pd
@@ -137,6 +140,7 @@ def test_labels_change_neither_structure_nor_leaves():
         (np.eye(2), {0: jm.Fixed(ROWS), 1: jm.Fixed(flipped(ROWS))}, "different orders"),
         (SEED, {0: jm.Box(upper=ROWS[:1])}, "every state"),
         (SEED.set_axis([10, 20]), {0: jm.Fixed(ROWS.set_axis([20, 30]))}, "by position"),
+        (SEED.set_axis([10, 20]), {0: jm.Fixed(ROWS.set_axis([10, 40]))}, "by position"),
     ],
 )
 def test_other_doubtful_labels_are_named(cost, masses, message):
@@ -284,3 +288,67 @@ def test_the_remedy_for_a_cost_with_missing_combinations_works():
     cost = cost.reindex(pd.MultiIndex.from_product(cost.index.levels), fill_value=np.inf)
     table = jm.solve(jm.Problem({("a", "b", "c"): cost}, {}, epsilon=1)).table("a", "b", "c")
     assert_allclose(table, np.exp(-cost))
+
+
+def test_the_columns_of_new_points_are_matched():
+    x = pd.DataFrame([[0.0, 1.0], [0.5, -1.0]], columns=["a", "b"])
+    y = np.array([[0.2, 0.4], [1.0, 0.0]])
+    solution = jm.transport([0.3, 0.7], [0.4, 0.6], jm.PointCloud(x, y), epsilon=1.0)
+    plan = Tensor(solution.problem).scale()
+    expected = plan @ y / plan.sum(1, keepdims=True)
+    assert_allclose(solution.apply(y, 0, 1, at=x[["b", "a"]]), expected, atol=1e-5)
+    with pytest.warns(UserWarning, match="cannot be matched"):
+        solution.apply(y, 0, 1, at=x.set_axis(["u", "v"], axis=1))
+
+
+class DataArray:
+    """What is used of xarray's class."""
+
+    def __init__(self, table, *dims):
+        self.table, self.dims, self.shape, self.ndim = table, dims, table.shape, table.ndim
+        self.indexes = {name: x.rename(name) for name, x in zip(dims, table.axes, strict=True)}
+
+    def get_index(self, name):
+        return self.indexes[name]
+
+    def __array__(self, dtype=None, copy=None):
+        return np.asarray(self.table, dtype)
+
+
+def test_the_coordinates_of_xarray_are_labels(monkeypatch):
+    monkeypatch.setitem(sys.modules, "xarray", types.SimpleNamespace(DataArray=DataArray))
+    rows, columns = DataArray(ROWS, "zone"), DataArray(COLUMNS, "mode")
+    solution = jm.transport(rows, columns, DataArray(-np.log(SEED), "zone", "mode"), epsilon=1.0)
+    assert_allclose(solution.table(0, 1).loc[ZONES, MODES], FITTED, atol=0.05)
+
+
+@pytest.mark.parametrize("missing", [np.nan, None])
+def test_a_missing_value_is_one_state(missing):
+    people = pd.DataFrame(
+        {"a": ["x", missing, missing, "x"], "b": [1, missing, missing, 1], "c": list("ppqp")}
+    )
+    margins = {
+        x: jm.Fixed(people[list(x)].value_counts(dropna=False)) for x in (("a", "b"), ("b", "c"))
+    }
+    table = jm.solve(jm.Problem({}, margins, 1.0)).table("a", "c")
+    assert table.shape == (2, 2) and pd.isna(table.index[1])
+    assert_allclose(table, [[2, 0], [1, 1]], atol=1e-4)
+
+
+@pytest.mark.parametrize("zones", [ZONES, [7, 5]])
+def test_an_index_of_one_level_is_a_plain_one(zones):
+    rows = pd.DataFrame({"zone": np.repeat(zones, [30, 70])}).value_counts()
+    assert isinstance(rows.index, pd.MultiIndex)
+    seed = SEED.set_axis(pd.MultiIndex.from_arrays([zones]))
+    assert_allclose(fitted(seed, rows).table(0, 1).loc[zones, MODES], FITTED, atol=0.05)
+    assert_allclose(fitted(SEED.set_axis(zones), rows).table(0)[zones], [30, 70], 1e-5)
+
+
+@pytest.mark.parametrize("form", [lambda x: x, pd.DataFrame.stack])
+def test_a_class_that_the_seed_lacks_is_named_unless_it_is_empty(form):
+    def rows(east):
+        return pd.Series({"east": east, "south": 70 - east, "north": 30})
+
+    assert_allclose(fitted(form(SEED), rows(0)).table(0, 1).loc[ZONES, MODES], FITTED, atol=0.05)
+    with pytest.raises(ValueError, match=r"\['east'\], which are not among"):
+        fitted(form(SEED), rows(5))

@@ -17,6 +17,7 @@ from ..._core.cg import checked
 from ..._core.compiled import compiled_with
 from ..._core.gmres import gmres
 from ..._core.implicit import implicit, partial_jvp
+from ..._core.labels import unlabelled
 from ..._core.logdomain import finite_or
 from ..._core.loop import while_loop
 from ..._core.options import Options, default_tol
@@ -53,7 +54,7 @@ def solution_of(problem: Problem, solver: AbstractSolver, request: Request) -> S
     slopes, init, is_warm = _start(still, frozen(request.init), dtype)
     request = request._replace(init=None, options=None)
     slopes, state, found = _descend(
-        still, slopes, init, options, np.bool_(is_warm), solver, request
+        unlabelled(still), slopes, unlabelled(init), options, np.bool_(is_warm), solver, request
     )
     z = found._state
     if is_traced(split):

@@ -207,6 +207,6 @@ def tangents(problem: Problem, dtype: np.dtype) -> Tangents:
     object.__setattr__(rest, "_costs", cost_stores)
     object.__setattr__(rest, "_penalties", penalty_stores)
     object.__setattr__(
-        rest, "_layout", dataclasses.replace(layout.unlabelled(), costs=costs, penalties=penalties)
+        rest, "_layout", dataclasses.replace(layout, costs=costs, penalties=penalties)
     )
     return Tangents(Smooth(tuple(families)), rest, folded, tuple(by_scope))
