@@ -12,17 +12,16 @@ from tests.problems import SWAP
 
 RNG = np.random.default_rng(0)
 A, B = masses(RNG, 60), masses(RNG, 60)
-CALLS = []
 
 
 class Leak(jm.AbstractKernel):
     rate: jax.Array
     error: float
+    hidden: float
 
     def product(self, vectors, transpose):
-        CALLS.append(transpose)
         spread = vectors.sum(1, keepdims=True)
-        return (1 - self.rate) * vectors + (self.rate + self.error) * spread
+        return (1 - self.rate) * vectors + (self.rate + self.error + self.hidden) * spread
 
     def absolute_error(self, vectors):
         return (self.error + 1e-300) * vectors.sum(1, keepdims=True)
@@ -30,6 +29,7 @@ class Leak(jm.AbstractKernel):
 
 class Hamming(jm.AbstractCost):
     kernel: float = 0.0  # the error of the fast kernel
+    hidden: float = 0.0  # an error of the fast kernel that it does not state
     spread: float = 0.0
     error: float = 0.0
     shapes = (60,), (60,)
@@ -38,7 +38,7 @@ class Hamming(jm.AbstractCost):
         return 1 - jnp.eye(60)
 
     def fast_kernel(self, epsilon, guide=None):
-        return Leak(jnp.exp(-1 / epsilon), self.kernel)
+        return Leak(jnp.exp(-1 / epsilon), self.kernel, self.hidden)
 
     def cost_spread(self, epsilon):
         return self.spread
@@ -47,10 +47,19 @@ class Hamming(jm.AbstractCost):
         return self.error
 
 
+def test_a_solve_multiplies_through_the_fast_kernel_in_both_directions():
+    """An error that the kernel hides shows in the potentials: they balance the wrong kernel."""
+    found = jm.transport(A, B, Hamming(hidden=1e-2), epsilon=0.3).potentials
+    kernel = np.exp((np.eye(60) - 1) / 0.3) + 1e-2
+    plan = np.exp(np.add.outer(np.asarray(found[0]), np.asarray(found[1])) / 0.3) * kernel
+    assert_allclose(plan.sum(1), A, atol=1e-6)
+    assert_allclose(plan.sum(0), B, atol=1e-6)
+
+
 @pytest.mark.parametrize("error", [0.0, 1e-2])
 def test_a_fast_kernel_is_used_as_far_as_its_error_allows(error):
     solution = jm.transport(A, B, Hamming(kernel=error), epsilon=0.3)
-    assert solution.converged and {False, True} <= set(CALLS)
+    assert solution.converged
     assert_allclose(solution.marginal(0, 1), Tensor(solution.problem).scale(), atol=1e-6)
 
 
