@@ -8,7 +8,9 @@ from scipy.special import logsumexp
 
 import jaxmot as jm
 from jaxmot._graph.programs import programs
+from jaxmot._messages.products import Tier
 from jaxmot._problem.packing import pack
+from jaxmot._solve import job
 from tests.oracle import masses
 
 X = np.linspace(0, 1, 128)
@@ -37,21 +39,34 @@ def first_marginal(problem, potentials):
     return np.exp(np.diagonal(table))
 
 
+def solve_with_tier(problem):
+    """The solution, and the tier of products in which its iteration ended."""
+    states, run = [], job.run
+
+    def recorded(*arguments, **keywords):
+        states.append(run(*arguments, **keywords))
+        return states[-1]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(job, "run", recorded)
+        return jm.solve(problem), states[-1].tier
+
+
 @pytest.mark.parametrize(
-    ("count", "scale", "spike", "wrap"),
+    ("count", "scale", "spike", "wrap", "stays_linear"),
     [
-        (3, 1, 0, jax.jit),
-        (3, 11, 600, jax.jit),
-        (3, 11, 600, None),
-        (3, 200, 0, None),
-        (12, 1, 0, None),
+        (3, 1, 0, jax.jit, True),
+        (3, 11, 600, jax.jit, True),
+        (3, 11, 600, None, True),
+        (3, 200, 0, None, False),
+        (12, 1, 0, None, True),
     ],
 )
-def test_the_plan_is_that_of_the_log_domain(count, scale, spike, wrap):
+def test_the_plan_is_that_of_the_log_domain(count, scale, spike, wrap, stays_linear):
     problem = cycle(count, scale, spike)
     sweep = programs(pack(problem, 2**32).graph).linear_sweep
     assert sweep is not None and sweep.is_rolled == (count > 3)
-    solution = (wrap(jm.solve) if wrap else jm.solve)(problem)
-    assert solution.converged
+    solution, tier = (wrap(solve_with_tier) if wrap else solve_with_tier)(problem)
+    assert solution.converged and (int(tier) == Tier.LINEAR) == stays_linear
     found = first_marginal(problem, solution.potentials)
     assert_allclose(found, problem.penalties[0].target, atol=1e-6)
