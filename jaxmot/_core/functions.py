@@ -176,8 +176,9 @@ def reread(tree: T) -> T:
     """The tree, with the arrays that its callables hold now. It must precede any stacking."""
 
     def read(function: Function) -> Function:
-        is_due = function.arrays and function._origin is not None and function.examples is not None
-        return function.snapshot(*function.examples) if is_due else function
+        if not function.arrays or function._origin is None or function.examples is None:
+            return function
+        return function.snapshot(*function.examples)
 
     return _each_function(read, tree) if has_functions(tree) else tree
 

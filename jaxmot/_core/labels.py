@@ -248,7 +248,7 @@ class Order:
         if axis.is_keyed or (unknown and overlaps and is_by_name and differs):
             raise ValueError(
                 f"{source} has the labels {_shown(unknown)}, which are not among "
-                f"{_shown(known.labels)}. Add them to the other inputs with reindex(), or drop them."
+                f"{_shown(known.labels)}. Give the other inputs those too, or drop them."
             )
         if differs:
             if len(axis.labels) == 1 and axis.labels[0] != 0:

@@ -16,6 +16,7 @@ from .._graph.junction_tree import Scope
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
 from .._problem.packing import Packed, pack
+from .._problem.storage import as_solved
 from .._solve.instance import build
 from .._solve.reader import potentials_by_scope
 from .._solve.solution import AbstractReader, Solution, remembered
@@ -47,7 +48,7 @@ class BeliefReader(AbstractReader):
         )
 
     def _opened(self, solution: Solution) -> tuple[Beliefs, Flat, Array]:
-        packed = self._packed(solution)
+        packed = as_solved(self._packed(solution), solution._state)
         beliefs = remembered(solution, "beliefs", lambda: _beliefs(packed, self.counting))
         return beliefs, solution._state.astype(packed.epsilon.dtype), solution.status
 
@@ -87,7 +88,7 @@ class BeliefReader(AbstractReader):
 
     def potentials(self, solution: Solution) -> dict[Scope, Array]:
         z = _scalings(*self._opened(solution)[:2])
-        return potentials_by_scope(solution, self._packed(solution), z)
+        return potentials_by_scope(solution, as_solved(self._packed(solution), solution._state), z)
 
     def sample(self, solution: Solution, key: PRNGKeyArray, n: int) -> Array:
         raise ValueError(

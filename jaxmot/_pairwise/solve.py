@@ -18,7 +18,15 @@ from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._problem.packing import Packed, pack
 from .._problem.problem import Problem, current
-from .._problem.storage import from_stored, parts_of, to_stored, with_base
+from .._problem.storage import (
+    as_solved,
+    from_stored,
+    parts_of,
+    signed,
+    to_stored,
+    unsigned,
+    with_base,
+)
 from .._solve.instance import build
 from .._solve.job import AbstractRecipe, solved, with_newton
 from .._solve.reader import TreeReader
@@ -45,6 +53,8 @@ class Weighted(eqx.Module):
         """The `"objective"` or the transport `"cost"`."""
         reader = glued._reader
         assert isinstance(reader, TreeReader)
+        if self.state.dtype != (dtype := glued._working_dtype):
+            return cast(cast(self, dtype).value(glued, name), glued._result_dtype)
         recipe = _Recipe.of(
             self.problem,
             self.weights,
@@ -57,6 +67,8 @@ class Weighted(eqx.Module):
             _reordered(self.problem, recipe, x, from_stored)
             for x in parts_of(self.state, reader.is_extended)
         ]
+        leaves = on_host(parts[0])[: len(parts[0]) - recipe.mirrored]
+        recipe = dataclasses.replace(recipe, packed=as_solved(recipe.packed, leaves))
         state = started(parts, reader.is_extended)
         return _read(recipe.at(state), state.z, glued.status, name, reader.unrolled)
 
@@ -144,7 +156,7 @@ def solve_pairwise(
     if earlier is not None:
         z, epsilon = cast((earlier[0].state, earlier[0].problem.epsilon), weights.dtype)
         parts = [
-            _reordered(problem, recipe, x, from_stored)
+            _reordered(problem, recipe, x, lambda *args: unsigned(from_stored(*args)))
             for x in parts_of(z, earlier[1]._reader.is_extended)
         ]
         start = started(parts, request.is_extended, epsilon, earlier[1].status)
@@ -163,6 +175,7 @@ def solve_pairwise(
         for piece in (on_host(x)[: len(x) - recipe.mirrored - 1], hub, np.zeros(1, x.dtype))
     ]
     joined, stored = joined_on_host(pieces, device_of(parts)), with_base(*parts)
+    joined = joined if request.is_extended else signed(joined)
     is_unrolled = request.unrolled_steps is not None
     reader = _GluedReader(request.memory_limit, is_unrolled, is_extended=request.is_extended)
     solution = Solution(glued, joined, state.status, state.error, state.steps, reader)

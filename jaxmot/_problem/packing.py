@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import (
     cast,
@@ -60,6 +60,7 @@ class Packed(eqx.Module):
     graph: Graph = eqx.field(static=True)
     slack: float = eqx.field(static=True)  # by which fixed totals may differ
     base: Float[Array, "entries"] | None = None  # of the scalings, in extended precision
+    keeps_constants: Bool[Array, ""] | None = None  # in its costs, as float64 always does
 
 
 class _Part(NamedTuple):

@@ -3,12 +3,16 @@
 The stored vector lists the blocks in the problem's order, then the level. It does not depend on
 how blocks are grouped or padded, so both may change between releases. In extended precision the
 bases follow, in the same order.
+
+Float32 takes a constant off the costs, and float64 does not. A file can be opened in float32
+without notice, so float64 signs its scalings in the level, for which it has no other use.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,16 +20,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import device_of, joined_on_host, through_host
+from .._core.arrays import device_of, joined_on_host, on_host, through_host
 from .._graph.graph import Graph
 from .layout import Layout
-from .packing import block_entries
+from .packing import Packed, block_entries
 from .padding import real_entries
 from .problem import Problem
 
 Flat = Float[Array, "entries"]
 # Parts of a vector that are to be joined: a few slices, or else the index of every entry.
 Pieces = list[slice] | np.ndarray
+# Float32 holds it exactly, and it is too small to change a result.
+_FLOAT64 = 2.0**-100
 
 
 def _pieces(spans: Sequence[tuple[int, int]]) -> Pieces:
@@ -73,7 +79,35 @@ def _orders(layout: Layout, graph: Graph) -> tuple[Pieces, Pieces]:
 
 def to_stored(layout: Layout, graph: Graph, z: Flat, base: Flat | None = None) -> Flat:
     pieces = _orders(layout, graph)[0]
-    return with_base(_joined(z, pieces), None if base is None else _joined(base, pieces))
+    stored = _joined(z, pieces) if graph.is_extended else signed(_joined(z, pieces))
+    return with_base(stored, None if base is None else _joined(base, pieces))
+
+
+def _with_level(z: Flat, level: Callable[[Any], Any]) -> Flat:
+    def change(x: Any) -> Any:
+        return (jnp if isinstance(x, jax.Array) else np).concatenate([x[:-1], level(x[-1:])])
+
+    return through_host(change, z)
+
+
+def signed(z: Flat) -> Flat:
+    """Scalings as they are stored."""
+    return _with_level(z, lambda _: np.full(1, _FLOAT64)) if z.dtype == np.float64 else z
+
+
+def unsigned(z: Flat) -> Flat:
+    """Stored scalings as a start, which must not hand its sign on."""
+    return _with_level(z, lambda level: level.round())
+
+
+def as_solved(packed: Packed, z: Flat) -> Packed:
+    """The problem with the constants in its costs that stored scalings were found with."""
+    if packed.epsilon.dtype != np.float32:
+        return packed
+    is_wide = on_host(z)[-1] == _FLOAT64
+    if isinstance(is_wide, jax.Array) or is_wide:
+        return dataclasses.replace(packed, keeps_constants=is_wide)
+    return packed
 
 
 def with_base(stored: Flat, base: Flat | None = None) -> Flat:

@@ -138,6 +138,9 @@ def build(packed: Packed) -> Instance:
     if any(graph.fixed) and epsilon.dtype == np.float32 and not graph.is_extended:
         # With a fixed total, a constant cost changes no plan. It would only use up digits.
         offsets = [group.map(_least) for group in costs]
+        if packed.keeps_constants is not None:
+            kept = packed.keeps_constants
+            offsets = [lax.select(kept, np.zeros(x.shape, x.dtype), x) for x in offsets]
         costs = [group.transform(_lowered, x) for group, x in zip(costs, offsets, strict=True)]
     base = None if packed.base is None else lax.stop_gradient(finite_or(packed.base))
     field = Field(graph, tuple(costs), epsilon, base)

@@ -25,7 +25,7 @@ from .._messages.field import Field, Flat, has_levels, split
 from .._messages.machine import Stacked, total
 from .._problem.packing import Packed, pack
 from .._problem.padding import cropped, stacked
-from .._problem.storage import from_stored, parts_of
+from .._problem.storage import as_solved, from_stored, parts_of
 from .blocks import pairing
 from .dual import Dual
 from .instance import Instance, build
@@ -52,7 +52,7 @@ class TreeReader(AbstractReader):
             from_stored(problem._layout, packed.graph, x)
             for x in parts_of(stored, self.is_extended)
         )
-        return dataclasses.replace(packed, base=base[0]) if base else packed, z
+        return dataclasses.replace(packed, base=base[0]) if base else as_solved(packed, z), z
 
     def _parts(self, solution: Solution) -> tuple[Packed, Flat, Array]:
         return *remembered(solution, "packed", lambda: self._packed(solution)), solution.status

@@ -100,6 +100,26 @@ class Solution(AbstractOutcome):
     error: Float[Array, ""]
     steps: Int[Array, ""]
     _reader: AbstractReader = eqx.field(static=True, repr=False)
+    _dtype: Any = eqx.field(static=True, repr=False, default=None)  # of the solve
+
+    def __post_init__(self) -> None:
+        if self._dtype is None:
+            self._dtype = self._state.dtype
+
+    @property
+    def _result_dtype(self) -> np.dtype:
+        if self._state.dtype not in (np.float32, np.float64):
+            raise ValueError(
+                f"This solution was cast to {self._state.dtype}, which has too few digits for its "
+                "potentials. Keep it in float32 or float64, and cast what you read from it."
+            )
+        return jax.dtypes.canonicalize_dtype(self._state.dtype)
+
+    @property
+    def _working_dtype(self) -> np.dtype:
+        """Scalings that float32 found keep their meaning only there."""
+        dtype = self._result_dtype
+        return np.dtype(np.float32) if self._dtype == np.float32 else dtype
 
     @property
     def approximate(self) -> bool:
@@ -185,7 +205,7 @@ class Solution(AbstractOutcome):
                 )
             shape = values.shape[:1]
         features = values.shape[len(shape) :]
-        columns = on_host(cast(values, self._state.dtype)).reshape(math.prod(shape), -1).T
+        columns = on_host(cast(values, self._working_dtype)).reshape(math.prod(shape), -1).T
         columns = columns.reshape(len(columns), *layout.shape(asked))
 
         def arrange(found: Array) -> Array:
@@ -233,7 +253,10 @@ class Solution(AbstractOutcome):
         return places(self)
 
     def _each(self, fn: Callable[["Solution"], T]) -> T:
-        return each_member(self, fn)
+        if self._state.dtype == (dtype := self._working_dtype):
+            return each_member(self, fn)
+        narrow = remembered(self, "narrow", lambda: cast(self, dtype))
+        return cast(each_member(narrow, fn), self._result_dtype)
 
 
 def each_member(result: Any, fn: Callable[[Any], T]) -> T:

@@ -16,7 +16,7 @@ from .._messages.field import Flat, has_levels
 from .._problem.layout import Layout
 from .._problem.packing import Packed, block_entries
 from .._problem.problem import Problem
-from .._problem.storage import from_stored, parts_of, reordered
+from .._problem.storage import from_stored, parts_of, reordered, unsigned
 from .instance import build
 from .solution import Solution
 from .state import State, state_at
@@ -32,6 +32,7 @@ def warm_state(problem: Problem, packed: Packed, init: Solution | Mapping | None
         return started([_scalings(packed, potentials)], graph.is_extended, packed.epsilon)
     parts = parts_of(init._state, init._reader.is_extended)
     parts = [cast(reordered(x, problem, init.problem), dtype) for x in parts]
+    parts[0] = unsigned(parts[0])
     earlier = dataclasses.replace(graph, is_extended=init._reader.is_extended)
     if has_levels(earlier, init._state.dtype) and not (
         has_levels(graph, dtype) and any(graph.fixed)
