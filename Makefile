@@ -4,10 +4,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: test test-long test-oldest test-docs demo bench docs lint
+.PHONY: test test-defaults test-long test-oldest test-docs demo bench docs lint
 
-test: $(VENV)/.has-test
-	$(PYTEST) -m "not long" $(TESTS)
+# The tests of a file share shapes, and only a worker that runs them all traces each shape once.
+# The other targets have a few long files, which would leave workers idle.
+test: $(VENV)/.has-test $(if $(TESTS),,test-defaults)
+	$(PYTEST) --dist loadfile -m "not long" $(TESTS)
+
+# PLAIN_JAX=1 leaves out the settings of tests/conftest.py, so the code runs as it does for users.
+test-defaults: $(VENV)/.has-test
+	PLAIN_JAX=1 $(PYTEST) tests/defaults.py
 
 test-long: $(VENV)/.has-test
 	$(PYTEST) -m long $(TESTS)
@@ -21,7 +27,7 @@ test-oldest:
 	$(VENV)/bin/python -m pytest -q tests/oldest.py
 
 test-docs: $(VENV)/.has-test
-	$(PYTEST) tests/manual.py
+	PLAIN_JAX=1 $(PYTEST) tests/manual.py
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/palette.py $(IMAGES)

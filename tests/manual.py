@@ -1,6 +1,7 @@
 """Runs every code block of the manual and the docstrings, and every example at a small size.
 
-`make test-docs` names this file. They run with JAX's default settings, as a reader would have them.
+`make test-docs` names this file, and sets `PLAIN_JAX=1`. They then run with JAX's default settings,
+as a reader would have them.
 """
 
 import importlib
@@ -25,6 +26,7 @@ BLOCKS = {name: re.findall(r"```python\n(.*?)```", text, re.S) for name, text in
 
 @pytest.fixture(autouse=True)
 def as_a_reader(tmp_path, monkeypatch):
+    """Some examples switch float64 on, so each test starts from the defaults again."""
     defaults = {
         "jax_enable_x64": False,
         "jax_numpy_rank_promotion": "allow",
