@@ -378,6 +378,12 @@ MODELS = [
 ]
 
 
+def should_converge(seed, case):
+    """Every case in float64, and in float32 those with an epsilon of 1e-2 of the costs or more."""
+    draw = Draw(seed, case)
+    return draw.dtype == np.float64 or draw.epsilon >= 1e-2
+
+
 def describe(seed):
     return f"{MODELS[seed % len(MODELS)].__name__}, {Draw(seed, 0).dtype.__name__}"
 

@@ -118,6 +118,7 @@ def draw_penalty(rng, kind, target, mass, scale):
 
 
 def draw_problem(seed, case):
+    """A problem, epsilon over the scale of its costs, and the plan that its targets come from."""
     edges, sizes, cost, kinds, _, dtype = structure(seed)
     rng = np.random.default_rng([seed, case])
     scale = 10 ** rng.uniform(-2, 2)
@@ -135,7 +136,11 @@ def draw_problem(seed, case):
         for key, kind in kinds.items()
     }
     problem = jm.Problem(costs, penalties, epsilon)
-    return jax.tree.map(lambda x: np.asarray(x, dtype) if x.dtype.kind == "f" else x, problem)
+    return cast(problem, dtype), epsilon / scale, plan
+
+
+def cast(tree, dtype):
+    return jax.tree.map(lambda x: np.asarray(x, dtype) if x.dtype.kind == "f" else x, tree)
 
 
 def parameters(penalty, shape):
@@ -249,7 +254,7 @@ def in_float64(potentials, state, epsilon):
 def check(seed, case):
     """Solve one case, assert that its status tells the truth, and return the status."""
     *_, solver, dtype = structure(seed)
-    problem = draw_problem(seed, case)
+    problem, *_ = draw_problem(seed, case)
     found = _solve(problem, solver, "extended" if is_extended(seed) else None)
     status, error, potentials, marginal, objective, state = jax.device_get(found)
     status, tensor = jm.Status(int(status)), Tensor(problem)
@@ -277,6 +282,38 @@ def check(seed, case):
             assert np.abs(marginal - first.target).sum() <= 2 * tol * first.target.sum()
         assert np.isfinite(objective)
     return status
+
+
+def is_feasible(tensor, plan):
+    """Whether this plan keeps off the forbidden states, and within the bounds but for rounding."""
+    for key, penalty in tensor.penalties:
+        (lower, upper), marginal = bounds(penalty, tensor.shape(key)), tensor.marginal(plan, key)
+        if ((marginal < lower * (1 - 1e-6)) | (marginal > upper * (1 + 1e-6))).any():
+            return False
+    return plan.any() and not plan[np.isinf(tensor.cost)].any()
+
+
+def has_room(tensor):
+    """Whether independent nodes are feasible: nothing is forbidden, and one total suits all."""
+    if np.isinf(tensor.cost).any() or any(isinstance(key, tuple) for key, _ in tensor.penalties):
+        return False
+    ends = [bounds(penalty, tensor.shape(key)) for key, penalty in tensor.penalties]
+    return max(lower.sum() for lower, _ in ends) <= min(upper.sum() for _, upper in ends) > 0
+
+
+def should_converge(seed, case):
+    """A problem known to be feasible, with an epsilon that is not small beside all its costs.
+
+    The weights reach 100 times the costs, and float32 holds potentials of 1,500 times epsilon.
+    Without acceleration, the steps that a solve needs grow with that ratio too.
+    """
+    edges, *_, solver, dtype = structure(seed)
+    problem, share, plan = draw_problem(seed, case)
+    least = 1e-3 if is_extended(seed) else 1e-2 if dtype == np.float64 else 0.1
+    is_accelerated = solver in (jm.Sinkhorn(), jm.Newton())
+    if share / len(edges) < (least if is_accelerated else 1):
+        return False
+    return is_feasible(tensor := Tensor(problem), plan) or has_room(tensor)
 
 
 def describe(seed):

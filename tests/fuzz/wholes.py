@@ -27,7 +27,9 @@ def squares(rows, centre, m):
 
 
 def draw_problem(seed, case):
-    """The problem, its smooth penalty for cvxpy, and the same problem with well-scaled features."""
+    """The problem, its smooth penalty for cvxpy, the same problem with well-scaled features, and
+    whether the targets are those of one plan.
+    """
     edges, sizes, scope, given, others, kind, dtype = structure(seed)
     rng = np.random.default_rng([seed, case])
     costs = {(i, j): rng.random((sizes[i], sizes[j])) for i, j in edges}
@@ -49,7 +51,8 @@ def draw_problem(seed, case):
     sums = (features * mass).sum(
         tuple(1 + k for k in range(mass.ndim) if given is None or scope[k] != given)
     )
-    sums = sums + rng.choice([0, 0, 0, 0.5]) * rng.normal(size=sums.shape)
+    shift = rng.choice([0, 0, 0, 0.5])
+    sums = sums + shift * rng.normal(size=sums.shape)
     weight, slack = 10 ** rng.uniform(-1, 3), rng.choice([0, 0.05, np.inf], (2, *sums.shape))
     rows, centre = (
         np.sqrt(weight) * features.reshape(2, -1),
@@ -68,7 +71,7 @@ def draw_problem(seed, case):
         return jm.Problem(costs, penalties | {scope: [*penalties.get(scope, []), penalty]}, epsilon)
 
     problem = jax.tree.map(lambda x: np.asarray(x, dtype), posed(10 ** rng.uniform(-4, 4, 2)))
-    return problem, lambda m: cp.sum_squares(rows @ m - centre), posed(np.ones(2))
+    return problem, lambda m: cp.sum_squares(rows @ m - centre), posed(np.ones(2)), not shift
 
 
 @jax.jit
@@ -79,7 +82,7 @@ def _solve(problem):
 
 def check(seed, case):
     """Solve one case, assert that its status tells the truth, and return the status."""
-    problem, custom, plain = draw_problem(seed, case)
+    problem, custom, plain, _ = draw_problem(seed, case)
     status, plan, objective = jax.device_get(_solve(problem))
     status, tensor = jm.Status(int(status)), Tensor(plain)
     assert status != jm.Status.INVALID_INPUT
@@ -106,6 +109,12 @@ def check(seed, case):
     ).sum()
     assert abs(objective - optimum) <= 100 * tol * (1 + abs(optimum)), (objective, optimum)
     return status
+
+
+def should_converge(seed, case):
+    """Targets that one plan meets, with an epsilon of 1e-2 of the costs, or 0.1 in float32."""
+    problem, *_, is_met = draw_problem(seed, case)
+    return is_met and problem.epsilon >= (1e-2 if problem.epsilon.dtype == np.float64 else 0.1)
 
 
 def describe(seed):
