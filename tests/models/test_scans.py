@@ -98,6 +98,15 @@ def test_a_wall_that_trimming_would_drop_still_fixes_its_direction():
 
 
 @pytest.mark.long
+def test_stray_points_do_not_pull_the_pose():
+    source, target = (corner(seed, [0.2, 0.3, 0.5]) for seed in (0, 1))
+    source[:600] = np.random.default_rng(2).random((600, 3)) * [6, 4, 2.5]
+    result = jm.register(source + SHIFT, target, overlap=0.7)
+    assert result.converged
+    assert_allclose(result.points, source, atol=5e-3)
+
+
+@pytest.mark.long
 def test_a_direction_that_nothing_fixes_is_reported():
     source, target = (corner(seed, [0, 0.5, 0.5]) for seed in (0, 1))
     with pytest.warns(UserWarning, match=r"not fix 1 .* a shift along \[1.0, 0.0, 0.0\]"):

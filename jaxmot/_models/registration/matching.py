@@ -20,8 +20,8 @@ Square = Float[Array, "changes changes"]
 
 # The distance within which points count shrinks over these steps, from this many source radii.
 _ROUNDS, _WIDEST = 24, 0.3
-# It ends at this many times the typical distance, or at this share of a neighbourhood's radius.
-_NOISE, _NARROWEST = 4, 0.03
+# It ends at this many times the median distance, or at this share of a neighbourhood's radius.
+_NOISE, _NARROWEST = 5, 0.03
 # A motion is loose if less than this share of its square goes across the surface.
 LOOSE = 3e-3
 
@@ -146,13 +146,17 @@ def polished(
         firm = _firm(hessian, motion)
         return _moved(match, -dot(firm, dot(gradient, firm)), limits)
 
+    def scatter(costs: Array, is_used: Array) -> Scalar:
+        # Even thinning favours stray points, so a mean would be too large.
+        noise = jnp.nanmedian(jnp.where(is_used & (costs < jnp.inf), costs, jnp.nan))
+        return jnp.fmax(_NOISE**2 * noise, _NARROWEST**2 * surface.width)
+
     before = paired(start.pose)[1]
-    is_seen = before < jnp.inf
-    noise = dot(_shares(is_seen & (start.weights > 0), dtype), jnp.where(is_seen, before, 0))
-    last = jnp.maximum(_NOISE**2 * noise, _NARROWEST**2 * surface.width)
+    near = scatter(before, start.weights > 0)
 
     def narrow(k: Array, match: Match) -> Match:
         partners, costs = paired(match.pose)
+        last = scatter(costs, costs < near)
         left = 1 - (k.astype(dtype) + 1) / _ROUNDS
         reach = last * jnp.maximum(_WIDEST**2 / last, 1) ** left
         # The last round has sharp weights, which small changes of the points leave as they are.
@@ -170,5 +174,5 @@ def polished(
     loose = (firm == 0).all(0).sum(dtype=np.int32)
     freedom = Freedom(firm, loose, jnp.where(shares[0] < LOOSE, axes[:, 0], 0))
     is_surface = dot(start.weights, surface.is_flat[start.partners].astype(dtype)) > 0.5
-    fitting = [x.sum(dtype=dtype) for x in (before < last, match.weights > 0)]
+    fitting = [x.sum(dtype=dtype) for x in (before < near, paired(match.pose)[1] < near)]
     return match, freedom, is_surface & (fitting[1] > 0.9 * fitting[0])
