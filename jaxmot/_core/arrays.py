@@ -27,9 +27,17 @@ with eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
 
+def trace_state() -> Any:
+    """The present trace, or None while JAX passes from one to another, where it may flatten."""
+    try:
+        return get_opaque_trace_state()
+    except (AssertionError, AttributeError):
+        return None
+
+
 def is_eager(tree: PyTree = None) -> bool:
     """Whether no transformation is under way, so that Python can read what it computes."""
-    return get_opaque_trace_state() == _NO_TRACE and not is_traced(tree)
+    return trace_state() == _NO_TRACE and not is_traced(tree)
 
 
 def frozen(tree: T) -> T:

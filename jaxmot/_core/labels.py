@@ -12,9 +12,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from .arrays import is_eager, is_traced, on_host
+from .arrays import is_eager, is_traced, on_host, trace_state
 from .status import warn
 
 T = TypeVar("T")
@@ -74,7 +73,7 @@ class _Key:
     __slots__ = ("is_merged", "is_open", "tags", "trace", "uses")
 
     def __init__(self, tags: Tags):
-        self.tags, self.uses, self.trace = tags, tags.uses, get_opaque_trace_state()
+        self.tags, self.uses, self.trace = tags, tags.uses, trace_state()
         self.is_open = self.is_merged = False
 
     def __reduce__(self) -> tuple:
@@ -95,7 +94,7 @@ class _Key:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Key):
             return False
-        both, now = (self.tags, other.tags), get_opaque_trace_state()
+        both, now = (self.tags, other.tags), trace_state()
         is_lookup = self.is_cached(other, now) or other.is_cached(self, now)
         if both[0] == both[1] and both[0].is_lost == both[1].is_lost:
             # A trace that is found counts as one that is made, since other caches will keep it.
