@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .arrays import dot
+from .arrays import dot, select
 from .loop import while_loop
 
 Vector = Float[Array, "n"]
@@ -16,6 +16,7 @@ class LinearSolution(NamedTuple):
     value: Vector
     residual: Float[Array, ""]  # relative to the right-hand side, in the preconditioner's norm
     steps: Int[Array, ""]
+    rest: Vector  # what the value leaves of the right-hand side
 
 
 def conjugate_gradients(
@@ -54,13 +55,13 @@ def conjugate_gradients(
         x, residual = x + length * direction, residual - length * image
         scaled = precondition(residual)
         new = jnp.where(curvature > 0, dot(residual, scaled), jnp.inf)
-        best, least = jnp.where(new < least, x, best), jnp.fmin(new, least)
+        best, least = select(new < least, (x, residual), best), jnp.fmin(new, least)
         return x, residual, scaled + (new / norm) * direction, new, best, least, step + 1
 
-    start = (zeros, rhs, direction, first, zeros, first, jnp.int32(0))
-    *_, best, least, steps = while_loop(unfinished, iterate, start)
+    start = (zeros, rhs, direction, first, (zeros, rhs), first, jnp.int32(0))
+    *_, (best, rest), least, steps = while_loop(unfinished, iterate, start)
     residual = jnp.sqrt(jnp.abs(least) / jnp.where(first == 0, 1, first))
-    return LinearSolution(best * size, residual, steps)
+    return LinearSolution(best * size, residual, steps, rest * size)
 
 
 def checked(solution: LinearSolution, accept: ArrayLike) -> Vector:

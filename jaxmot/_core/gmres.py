@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .arrays import dot
+from .arrays import dot, select
 from .cg import LinearSolution, Vector
 from .loop import while_loop
 
@@ -48,10 +48,10 @@ def gmres(
         norm = columns[0, 0]
         # Dropping tiny singular values keeps the step out of the null space.
         step = dot(norm * jnp.linalg.pinv(columns[1:], rtol=eps**0.7)[0], basis[:-1])
-        best = jnp.where(norm < least, trial, best)
+        best = select(norm < least, (trial, norm * basis[0]), best)
         return trial + step, best, jnp.fmin(norm, least), steps + count, pays(norm)
 
     zeros, infinity = jnp.zeros_like(rhs), jnp.full_like(first, jnp.inf)
-    start = zeros, zeros, infinity, jnp.int32(0), jnp.array(True)
-    _, best, least, steps, _ = while_loop(lambda state: state[-1], cycle, start)
-    return LinearSolution(best * size, least / jnp.where(first == 0, 1, first), steps)
+    start = zeros, (zeros, rhs), infinity, jnp.int32(0), jnp.array(True)
+    _, (best, rest), least, steps, _ = while_loop(lambda state: state[-1], cycle, start)
+    return LinearSolution(best * size, least / jnp.where(first == 0, 1, first), steps, rest * size)

@@ -57,5 +57,6 @@ def minimal_residuals(
         lambda s: (jnp.abs(s[1]) > rtol * first) & (s[2] < max_steps), iterate, start
     )
     # The recurrence's own residual drifts from the true one, so it is measured.
-    residual = normalised(rhs / size - matvec(x))[2]
-    return LinearSolution(x * size, residual / jnp.where(first == 0, 1, first), steps)
+    rest = rhs / size - matvec(x)
+    residual = normalised(rest)[2] / jnp.where(first == 0, 1, first)
+    return LinearSolution(x * size, residual, steps, rest * size)

@@ -1,5 +1,6 @@
 """The norm-product iteration as a system for the driver: its error and its derivative."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from .._core.gmres import gmres
 from .._core.implicit import partial_jvp
 from .._core.logdomain import finite_or
 from .._core.options import Options
+from .._core.refine import refined
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.machine import total
@@ -163,20 +165,19 @@ def tangent(beliefs: Beliefs, tangents: Beliefs, z: Flat, options: Options) -> F
     weight = norm_weights(frozen, frozen.masked(frozen.survey(frozen.split(at)).logs))
     limits, accept = derivative_limits(options)
     # In the norm of the masses the operator is well scaled. The floor keeps the rest in view.
-    weight = jnp.maximum(weight, float(np.finfo(z.dtype).eps) ** 0.25)
+    mass, weight = weight * weight, jnp.maximum(weight, float(np.finfo(z.dtype).eps) ** 0.25)
 
-    def solver(scale: Flat) -> Callable[[Any, Flat], Flat]:
+    def solver(is_transposed: bool) -> Callable[[Any, Flat], Flat]:
+        scale = 1 / weight if is_transposed else weight
+
         def solve(matvec: Callable[[Flat], Flat], rhs: Flat) -> Flat:
-            found = gmres(
-                lambda x: scale * matvec(x / scale),
-                scale * rhs,
-                rtol=limits["rtol"],
-                max_steps=limits["max_steps"],
+            krylov = functools.partial(gmres, lambda x: scale * matvec(x / scale))
+            floor = weight * jnp.abs(rhs if is_transposed else mass * rhs).sum()
+            found = refined(
+                krylov, scale * rhs, 1, floor, rtol=limits["rtol"], max_steps=limits["max_steps"]
             )
             return checked(found, accept) / scale
 
         return solve
 
-    return lax.custom_linear_solve(
-        lambda v: v - linear(v), change, solver(weight), solver(1 / weight)
-    )
+    return lax.custom_linear_solve(lambda v: v - linear(v), change, solver(False), solver(True))

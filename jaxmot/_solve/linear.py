@@ -24,6 +24,7 @@ from .._core.implicit import partial_jvp
 from .._core.logdomain import finite_or
 from .._core.minres import minimal_residuals
 from .._core.options import Options, default_tol
+from .._core.refine import refined
 from .._messages.field import Flat
 from .._messages.products import Choice, Tier
 from .system import AbstractLinearisable
@@ -47,32 +48,49 @@ class Linearisation(NamedTuple):
     slope: Slope
     couple: Callable[[Flat], Flat]
     is_concave: bool
+    weight: Flat  # the diagonal of the symmetric system, and 0 where it has underflowed
+
+    @staticmethod
+    def of(
+        mass: Flat, slope: Slope, couple: Callable[[Flat], Flat], is_concave: bool
+    ) -> "Linearisation":
+        weight = jnp.abs(mass * slope.diagonal)
+        usable = weight > 4 * float(np.finfo(weight.dtype).tiny)
+        return Linearisation(mass, slope, couple, is_concave, weight * usable.astype(weight.dtype))
 
     def solve(self, rhs: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
-        """Solve `M S ((1 + damping) I + L S) x = rhs`."""
-        weight = self.mass * self.slope.diagonal
-        info = np.finfo(weight.dtype)
-        usable = jnp.abs(weight) > float(info.tiny / info.eps)
-        mass, inverse = jnp.where(usable, self.mass, 0), jnp.where(usable, 1 / jnp.abs(weight), 0)
-        return (conjugate_gradients if self.is_concave else minimal_residuals)(
+        """Solve `M S ((1 + damping) I + L S) x = rhs`, where `rhs` is 0 if the weight is."""
+        # In this unit, no sum over the inverse weights overflows.
+        unit, usable = float(np.finfo(rhs.dtype).eps), self.weight > 0
+        mass = jnp.where(usable, self.mass / unit, 0)
+        inverse = jnp.where(usable, unit / self.weight, 0)
+        found = (conjugate_gradients if self.is_concave else minimal_residuals)(
             lambda x: mass * self.slope(self.couple(self.slope(x)) + x * (1 + damping)),
-            jnp.where(usable, rhs, 0),
+            rhs,
             lambda residual: inverse * residual,
             **limits,
         )
+        return found._replace(value=found.value / unit)
+
+    def _entrywise(self, rhs: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
+        rhs = jnp.where(self.weight > 0, rhs, 0)
+        solve = functools.partial(self.solve, damping=damping)
+        return refined(solve, rhs, self.weight, self.weight * jnp.abs(rhs).sum(), **limits)
 
     def forward(self, r: Flat, damping: ArrayLike, rtol: Array, **limits: Any) -> LinearSolution:
         """Solve `((1 + damping) I + S L) dz = r`, to a residual that is small beside `r`."""
-        direct, weight = (r - self.slope(r)) / (1 + damping), self.mass * self.slope.diagonal
+        direct = (r - self.slope(r)) / (1 + damping)
         rhs = r - self.couple(direct)
-        own, full = (dot(jnp.abs(weight), x * x) for x in (r, rhs))
-        share = jnp.where(own < full, jnp.maximum(jnp.sqrt(own / full), 0.02), 1)
-        x = self.solve(self.mass * self.slope(rhs), damping, rtol=rtol * share, **limits)
-        return x._replace(value=direct + self.slope(x.value))
+        own, full = (dot(self.weight, jnp.abs(x)) for x in (r, rhs))
+        share = jnp.where(own < full, jnp.maximum(own / full, 0.02), 1)
+        x = self._entrywise(self.mass * self.slope(rhs), damping, rtol=rtol * share, **limits)
+        dz = direct + self.slope(x.value)
+        # Entries whose mass has underflowed follow from the others.
+        return x._replace(value=jnp.where(self.weight > 0, dz, r - self.slope(self.couple(dz))))
 
     def backward(self, cotangent: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
         """Solve the transposed system."""
-        x = self.solve(self.slope.transposed(cotangent), damping, **limits)
+        x = self._entrywise(self.slope.transposed(cotangent), damping, **limits)
         return x._replace(value=cotangent - self.mass * self.couple(self.slope(x.value)))
 
 
@@ -126,7 +144,7 @@ def tangent(
     def solver(solve: Callable[[Linearisation, Flat], Flat]) -> Callable[[Any, Flat], Flat]:
         def run(fast: AbstractLinearisable, rhs: Flat) -> Flat:
             couple = fast.linearised(at)[1]
-            return solve(Linearisation(mass, slope_at, couple, fast.is_concave), rhs)
+            return solve(Linearisation.of(mass, slope_at, couple, fast.is_concave), rhs)
 
         def prepare(rhs: Flat) -> Flat:
             tiers = tuple(x for x in frozen.tiers if x > Tier.LINEAR)
@@ -137,9 +155,7 @@ def tangent(
         return lambda _, rhs: jax.jit(prepare)(rhs)
 
     def forward(linear: Linearisation, r: Flat) -> Flat:
-        dz = checked(linear.forward(r, **limits), accept)
-        # The residual does not see entries of tiny mass, which follow from the others.
-        return jnp.where(jnp.abs(mass) > 1e-20, dz, r - linear.slope(linear.couple(dz)))
+        return checked(linear.forward(r, **limits), accept)
 
     def backward(linear: Linearisation, cotangent: Flat) -> Flat:
         return checked(linear.backward(cotangent, **limits), accept)

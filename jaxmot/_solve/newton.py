@@ -45,7 +45,8 @@ def _direction(
     if (joint := system.joint(len(z))) is not None:
         r = jnp.where(joint, slope(r), r)
     mass = system.shares(z, cavities)
-    x = Linearisation(mass, slope, couple, system.is_concave).solve(mass * r, damping, **limits)
+    linear = Linearisation.of(mass, slope, couple, system.is_concave)
+    x = linear.solve(jnp.where(linear.weight > 0, mass * r, 0), damping, **limits)
     return slope(x.value), x.steps
 
 
