@@ -188,8 +188,13 @@ def _balanced(
 
     This removes their rounding, and it gives a meaning to the derivative in one target alone.
     """
+
+    def total_of(penalty: Fixed, shape: Shape) -> Scalar:
+        # An empty entry has no potential, so its derivative here would depend on the others' shift.
+        return summed(jnp.broadcast_to(jnp.where(penalty.target == 0, 0, penalty.target), shape))
+
     totals = {
-        k: group.map(lambda p, shape=shapes[k]: summed(jnp.broadcast_to(p.target, shape)))
+        k: group.map(functools.partial(total_of, shape=shapes[k]))
         for k, group in enumerate(groups)
         if graph.fixed[k]
     }
