@@ -98,7 +98,8 @@ def approach(
         error, status, passes = both.error[0], both.status[0], last.best.steps + 1
         notify(options.progress, passes, error)
         is_solved = is_final & has_status(status, Status.CONVERGED)
-        here = start._replace(error=error, status=jnp.where(is_solved, status, PAUSED))
+        status = jnp.where(is_solved, status, PAUSED)
+        here = start._replace(error=error, status=status, tier=both.tier[0])
         best = select(is_solved | (error < last.best.error), here, last.best)
         strikes = jnp.where(error < _GAIN * last.best.error, last.strikes, last.strikes + 1)
         is_sound = ~has_status(solved.status, Status.INFEASIBLE, Status.INVALID_INPUT)

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import jaxmot as jm
 from jaxmot._costs.sketch import nearby_order, sketch
+from jaxmot._messages.products import Tier
+from jaxmot._solve.solve import checked_request
 from tests.costs.agreement import log_sums, log_values, squared_distances
 from tests.oracle import masses
 
@@ -83,3 +85,24 @@ def test_a_batch_in_float32_keeps_its_members_apart():
     assert status.tolist() == [0, 0, jm.Status.INVALID_INPUT]
     for epsilon, plan in zip((10.0, 1.0), np.asarray(plans), strict=False):
         assert np.abs(plan - np.asarray(run(*CLOUDS[:2], epsilon, None)[1])).sum() < 1e-3
+
+
+@pytest.mark.long
+def test_the_derivative_is_told_when_the_kernel_of_a_grid_beside_a_cloud_underflowed():
+    rng, axis = np.random.default_rng(0), np.linspace(0, 1, 23, dtype="f")
+    corner = np.outer(axis < 0.1, axis < 0.1).astype("f")
+    costs = {
+        (0, 1): jm.PointCloud(*rng.random((2, 529, 2), "f"), block_size=64),
+        (1, 2): jm.Grid([axis, axis], scale=np.float32(40)),
+    }
+    penalties = {
+        0: jm.Fixed(np.float32(1 / 529)),
+        1: jm.Box(np.float32(0), corner[::-1, ::-1]),
+        2: jm.Fixed(corner / corner.sum()),
+    }
+    problem = jm.Problem(costs, penalties, np.float32(0.5))
+    solver, request = checked_request(problem)
+    job = solver._job(problem, request)
+    state = job.run(job.start)
+    assert job.recipe.sketched and state.status == jm.Status.CONVERGED
+    assert state.tier == Tier.EXACT
