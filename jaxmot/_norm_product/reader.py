@@ -3,20 +3,21 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._core.compiled import compiled, compiled_with
 from .._core.implicit import stationary
 from .._core.logdomain import finite_or
-from .._core.status import spoil
+from .._core.status import Status, has_status, spoil
 from .._costs.base import Scalar
 from .._graph.junction_tree import Scope
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
 from .._problem.packing import Packed, pack
-from .._problem.storage import as_solved
 from .._solve.instance import build
 from .._solve.reader import potentials_by_scope
 from .._solve.solution import AbstractReader, Solution, remembered
@@ -35,20 +36,23 @@ class BeliefReader(AbstractReader):
     approximate = True
 
     def _packed(self, solution: Solution) -> Packed:
-        return remembered(
-            solution,
-            "packed",
-            lambda: pack(
-                solution.problem,
-                self.memory_limit,
-                junction_tree=False,
-                dtype=solution._state.dtype,
-                rigid=range(len(solution.problem.shapes)),
-            ),
-        )
+        """The problem with the constants in its costs that the messages were found with."""
+
+        def packed() -> Packed:
+            z, nodes = solution._state, range(len(solution.problem.shapes))
+            found = pack(
+                solution.problem, self.memory_limit, junction_tree=False, dtype=z.dtype, rigid=nodes
+            )
+            if z.dtype != np.float32 or not any(found.graph.fixed):
+                return found
+            is_wide = np.bool_(solution._dtype == np.float64)
+            keeps = _keeps_constants(found, z, solution.status, is_wide, self.counting)
+            return dataclasses.replace(found, keeps_constants=keeps)
+
+        return remembered(solution, "packed", packed)
 
     def _opened(self, solution: Solution) -> tuple[Beliefs, Flat, Array]:
-        packed = as_solved(self._packed(solution), solution._state)
+        packed = self._packed(solution)
         beliefs = remembered(solution, "beliefs", lambda: _beliefs(packed, self.counting))
         return beliefs, solution._state.astype(packed.epsilon.dtype), solution.status
 
@@ -88,7 +92,7 @@ class BeliefReader(AbstractReader):
 
     def potentials(self, solution: Solution) -> dict[Scope, Array]:
         z = _scalings(*self._opened(solution)[:2])
-        return potentials_by_scope(solution, as_solved(self._packed(solution), solution._state), z)
+        return potentials_by_scope(solution, self._packed(solution), z)
 
     def sample(self, solution: Solution, key: PRNGKeyArray, n: int) -> Array:
         raise ValueError(
@@ -100,6 +104,22 @@ class BeliefReader(AbstractReader):
 @compiled_with(1)
 def _beliefs(packed: Packed, counting: Given | None) -> Beliefs:
     return assemble(build(packed), regions(packed.graph, counting))
+
+
+@compiled_with(4)
+def _keeps_constants(
+    packed: Packed, z: Flat, status: Array, is_wide: Array, counting: Given | None
+) -> Array:
+    """Whether float64 found these messages. A file does not tell, but converged beliefs do."""
+
+    def missed(keeps: Array) -> Scalar:
+        beliefs = _beliefs(dataclasses.replace(packed, keeps_constants=keeps), counting)
+        totals = [finite_or(project(x, ())) for x in _tables(beliefs, z)]
+        return total([jnp.abs(x - beliefs.fixed_log_total).sum() for x in totals])
+
+    packed, z = lax.stop_gradient((packed, z))
+    lowered, kept = jax.vmap(missed)(jnp.array([False, True]))
+    return is_wide | (has_status(status, Status.CONVERGED) & (kept < lowered))
 
 
 @compiled

@@ -20,7 +20,7 @@ from .._penalties.moments import Moments
 from .._problem.layout import Layout
 from .._problem.packing import Packed, pack
 from .._problem.problem import Problem, current
-from .._problem.storage import reordering, signed, to_stored, unsigned
+from .._problem.storage import reordering, to_stored
 from .._solve.anderson import Anderson
 from .._solve.instance import build
 from .._solve.job import AbstractRecipe, DualRecipe, Request, differentiated
@@ -100,9 +100,7 @@ class NormProduct(AbstractSolver):
                 BeliefReader(limit, unrolled, self.counting),
                 self._resumed(problem, init, recipe),
             )
-            return Job(
-                problem, recipe, self._method(), request, start, lambda x: signed(x.z), reader
-            )
+            return Job(problem, recipe, self._method(), request, start, lambda x: x.z, reader)
 
         def stored(state: State) -> Flat:
             z = _scalings(recipe if unrolled else frozen(recipe), state.z)
@@ -129,7 +127,7 @@ class NormProduct(AbstractSolver):
                 and init._reader.counting == self.counting
             ):
                 z, epsilon = cast((init._state, init.problem.epsilon), recipe.packed.epsilon.dtype)
-                return state_at(unsigned(z), epsilon, init.status)
+                return state_at(z, epsilon, init.status)
         return recipe.cold()
 
 

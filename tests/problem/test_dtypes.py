@@ -78,6 +78,11 @@ def test_a_cast_changes_no_result(name, dtypes):
         return solution.marginal(1), result.objective, result.transport_cost
 
     result = solved(name, dtypes[0])
-    for found, expected in zip(read(astype(result, dtypes[1])), read(result), strict=True):
+    changed = astype(result, dtypes[1])
+    if name == "loop" and dtypes[1] == np.float32:
+        # As from a file, whose reader knows only the dtype that it asks for.
+        like = jax.eval_shape(lambda: solved(name, np.float32))
+        changed = jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(changed))
+    for found, expected in zip(read(changed), read(result), strict=True):
         assert found.dtype == dtypes[1]
         assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
