@@ -148,7 +148,7 @@ def test_results_read_as_they_did(version, name):
         (jm.VariableMassDivergence, "energy free_energy terms status error steps"),
         (
             jm.Registration,
-            "rotation translation scale points loss losses transport status error steps",
+            "rotation translation scale points loss losses transport status error steps _columns",
         ),
     ],
 )

@@ -55,7 +55,7 @@ def _as_pose(init: Any, dimension: int, columns: Axis | None) -> Pose:
     if init is None:
         init = np.eye(dimension, dtype=int), np.zeros(dimension, int)
     if isinstance(init, Registration):
-        arranged = functools.partial(in_columns, own=init._columns, wanted=columns, name="init")
+        arranged = functools.partial(in_columns, own=init._columns[0], wanted=columns, name="init")
         init = arranged(arranged(init.rotation).mT).mT, arranged(init.translation), init.scale
     if isinstance(init, tuple | list) and len(init) in (2, 3):
         pose = Pose(*(as_array(x, "init") for x in (*init, 1.0)[:3]))

@@ -12,6 +12,7 @@ from ..._core.arrays import cast, is_traced, on_host
 from ..._core.compiled import compiled_with
 from ..._core.functions import Function, lifted
 from ..._core.inputs import as_scalar
+from ..._core.labels import Tags
 from ..._core.options import Options, default_tol, make_options, own_solver
 from ..._core.status import Condition, holds, report, require, spoil, warn
 from ..._costs.point_cloud import PointCloud
@@ -158,5 +159,5 @@ def register(
         require([_is_share(on_host(share))])
         result, freedom = _register_scans(inputs, share, options, bool(scale), grid)
         _warn_of_freedom(freedom)
-    result = dataclasses.replace(result, _columns=columns_of(source, target))
+    result = dataclasses.replace(result, _columns=Tags([columns_of(source, target)]))
     return report(result, result.status, result.error, throw=throw, tol=tol)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.arrays import cast, common_dtype
 from ..._core.inputs import as_array
-from ..._core.labels import Axis, Order, axes_of
+from ..._core.labels import NO_TAGS, Axis, Order, Tags, axes_of
 from ..._core.result import AbstractOutcome
 from ..._costs.points import Points
 from .poses import Pose, Scalar
@@ -33,7 +33,7 @@ class Registration(AbstractOutcome):
     status: Int[Array, ""]
     error: Scalar
     steps: Int[Array, ""]
-    _columns: Axis | None = eqx.field(static=True, default=None, repr=False)
+    _columns: Tags = eqx.field(default=NO_TAGS, repr=False)  # the labels of the coordinates
 
     @property
     def objective(self) -> Scalar:
@@ -46,7 +46,7 @@ class Registration(AbstractOutcome):
         Labelled coordinates are matched by name, and come back in the order of the source's.
         """
         axes = axes_of(points) or (None,)
-        points = in_columns(as_array(points, "points"), axes[-1], self._columns, "points")
+        points = in_columns(as_array(points, "points"), axes[-1], self._columns[0], "points")
         if points.shape[-1:] != self.translation.shape:
             raise ValueError(
                 f"points has shape {points.shape}, and the translation {self.translation.shape}. "
