@@ -10,6 +10,8 @@ from .instructions import Axes, Contract, Instruction, Program, Update
 from .junction_tree import JunctionTree, Scope, Vertex
 from .schedule import Schedule, Table, scaled_size
 
+Guides = tuple[Program, list[tuple[int, int, list[int]]]]
+
 _TOO_WIDE = (
     "The graph is too wide: it",
     "Use fewer loops or smaller nodes, approximate with NormProduct()",
@@ -36,6 +38,7 @@ class Programs:
 
     def __init__(self, graph: Graph, probe: Scope | None, tilt: Scope | None):
         self.graph = graph
+        self._guides: dict[tuple[tuple[int, ...], bool], Guides] = {}
         terms = [Term(cost.scope, graph.operators[cost.group]) for cost in graph.costs]
         terms += [Term(block.scope) for block in graph.blocks]
         terms += [Term(scope) for scope in (tilt, probe) if scope is not None]
@@ -193,14 +196,16 @@ class Programs:
         rows = {self._members[vertex.term or 0][1] for vertex in vertices}
         return len(rows) == len(vertices) and all(len(v.clique) == 2 for v in vertices)
 
-    @functools.cache  # noqa: B019 (plans are few, and live as long as their cache)
-    def guides(
-        self, groups: tuple[int, ...], both: bool
-    ) -> tuple[Program, list[tuple[int, int, list[int]]]]:
+    def guides(self, groups: tuple[int, ...], both: bool) -> Guides:
         """What the costs of `groups` receive from the leaves, or from `both` sides.
 
         The outputs are labelled (group, axis, rows).
         """
+        if (groups, both) not in self._guides:
+            self._guides[groups, both] = self._planned_guides(groups, both)
+        return self._guides[groups, both]
+
+    def _planned_guides(self, groups: tuple[int, ...], both: bool) -> Guides:
         schedule = self._schedule()
         found: dict[tuple[int, int], list[tuple[int, int]]] = {}
         for group in groups:
