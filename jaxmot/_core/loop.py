@@ -66,7 +66,12 @@ def while_loop(unfinished: Callable[[T], Any], body: Callable[[T], T], carry: T)
 
 
 def scan(
-    body: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any = None, length: Any = None
+    body: Callable[[T, Any], tuple[T, Any]],
+    carry: T,
+    xs: Any = None,
+    length: Any = None,
+    *,
+    reverse: bool = False,
 ) -> Any:
     keep, carry = _steady(lambda c: body(c, jax.tree.map(lambda x: x[0], xs))[0], carry)
 
@@ -74,7 +79,7 @@ def scan(
         carry, y = body(carry, x)
         return keep(carry), y
 
-    return lax.scan(step, carry, xs, length)
+    return lax.scan(step, carry, xs, length, reverse)
 
 
 def fori_loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T:
