@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from .arrays import any_member, dot
@@ -149,8 +150,25 @@ def log_matmul(
     )
 
 
+@jax.custom_jvp
 def _term_by_term(values: Array, kernel: Array) -> Array:
     return logsumexp(values[:, None, :] + kernel[None], 2)
+
+
+@functools.partial(_term_by_term.defjvp, symbolic_zeros=True)
+def _term_by_term_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    # As contractions, the derivatives in many directions at once are matrix products.
+    terms = primals[0][:, None, :] + primals[1][None]
+    weights = jnp.exp(below(terms, whole_part(peak(joined(terms), 2))))
+    sums = weights.sum(2, keepdims=True)
+    weights /= jnp.where(sums > 0, sums, 1)
+    parts = [
+        jnp.einsum(f"bnm,{axes}->bn", weights, x.real, precision="highest")
+        for axes, x in zip(("bm", "nm"), tangents, strict=True)
+        if not isinstance(x, SymbolicZero)
+    ]
+    moved = functools.reduce(jnp.add, parts)
+    return _term_by_term(*primals), paired(moved) if is_paired(terms) else moved
 
 
 def _is_small(sums: Array, terms: int) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core.arrays import dot
 from .._core.logdomain import finite_or
 from .base import AbstractJointPenalty, Marginal, Scalar
 from .moments import Moments
@@ -108,6 +109,15 @@ class Sums(AbstractJointPenalty):
         return self._table(
             combined(self.terms.features, self._solved(cavity, epsilon, start).value)
         )
+
+    def combination(self, x: Float[Array, "sums"]) -> Float[Array, "entries"]:
+        """The flat log-scaling of flat multipliers."""
+        features = self.terms.features
+        return self._table(combined(features, x.reshape(features.shape[:2]))).ravel()
+
+    def overlaps(self, table: Float[Array, "entries"]) -> Float[Array, "sums"]:
+        """The transpose of `combination`."""
+        return dot(self.terms.features, self._rows(table.reshape(self.shape))[:, :, None]).ravel()
 
     def dual_term(
         self, cavity: Marginal, epsilon: Scalar, z: Marginal, otherwise: Scalar

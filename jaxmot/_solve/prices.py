@@ -1,0 +1,83 @@
+"""What a sweep and a Newton step take, roughly, in seconds on two cores of a CPU.
+
+Only choices of method rest on these figures, so an error of a factor of two does no harm.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+from .._costs.base import AbstractCost
+from .._costs.point_cloud import PointCloud
+from .._graph.forest import forest
+from .._graph.programs import programs
+from .._penalties.moments import Moments
+from .._problem.packing import Packed
+from .dense import unknowns
+
+Linear = Literal["tree", "dense", "krylov"]
+
+# An instruction, an entry of a table that it visits, and an operation of a matrix product.
+_STEP, _ENTRY, _OPERATION = 5e-6, 1.5e-9, 4e-11
+# What a cost without a matrix visits for each state, and the gain of a product with many vectors.
+_PER_STATE, _BATCHED = 64, 8
+# The linearised sweeps of a typical step by conjugate gradients, and what a direct solve may take
+# in their place. It is exact, so it needs far fewer steps.
+_KRYLOV, _DIRECT = 24, 400
+# The most unknowns that are factorised at once, and the most entries of a tree's conditionals.
+_DENSE_SIZE, _TREE_ENTRIES = 2048, 2**24
+# Up to this many entries, any cost may be formed as a matrix.
+_FORMED = 2**16
+
+
+class Price(NamedTuple):
+    """How Newton's method would solve its linear systems."""
+
+    linear: Linear
+    sweeps: float  # that take as long as one step
+
+
+def sweep_seconds(packed: Packed, *, has_tree: bool) -> float:
+    graph = packed.graph
+    cliques = programs(graph).product_sizes if has_tree else {}
+    entries = sum(count * size for count, size in graph.extents)
+    for k, (group, uses) in enumerate(zip(packed.costs, graph.uses, strict=True)):
+        cost = group.outline
+        batch = cliques.get(k, 0) / math.prod(cost._sizes)
+        entries += int(uses.sum()) * _entries(cost) * max(1, batch / _BATCHED)
+    return _STEP * (len(graph.costs) + len(graph.blocks)) + _ENTRY * entries
+
+
+def _entries(cost: AbstractCost) -> int:
+    if isinstance(cost, PointCloud):
+        return math.prod(cost._sizes)
+    return cost._stored_entries or _PER_STATE * sum(cost._sizes)
+
+
+def newton_price(packed: Packed, *, has_tree: bool) -> Price:
+    """The cheapest direct solve, unless conjugate gradients are far cheaper."""
+    graph, sweep = packed.graph, sweep_seconds(packed, has_tree=has_tree)
+    seconds: dict[Linear, float] = {}
+    count, size = len(graph.sizes) + 1, max(graph.sizes)
+    if has_tree and count * size**2 <= min(_TREE_ENTRIES, graph.limit // 8) and _is_tree(packed):
+        seconds["tree"] = count * (6 * _STEP + 12 * _ENTRY * size**2 + 9 * _OPERATION * size**3)
+    if (size := unknowns(packed)) <= _DENSE_SIZE and 4 * size**2 <= graph.limit:
+        overhead = _STEP * (len(graph.costs) + len(graph.blocks))
+        tables = _ENTRY * size * sum(count * n for count, n in graph.extents)
+        products = size * (sweep - overhead) / _BATCHED
+        seconds["dense"] = 4 * overhead + products + 8 * tables + _OPERATION * size**3
+    best = min(seconds, key=seconds.__getitem__, default=None)
+    if best is None or seconds[best] > _DIRECT * sweep:
+        return Price("krylov", _KRYLOV)
+    # A rounded price lets similar problems share compiled code.
+    return Price(best, 2 ** (round(2 * math.log2(1 + seconds[best] / sweep)) / 2))
+
+
+def _is_tree(packed: Packed) -> bool:
+    costs = (group.outline for group in packed.costs)
+    return (
+        forest(packed.graph) is not None
+        and not any(isinstance(group.members, Moments) for group in packed.penalties)
+        and all(
+            x._is_plain or (x._has_exact_path and math.prod(x._sizes) <= _FORMED) for x in costs
+        )
+    )
