@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._core.arrays import cast, device_of, frozen, is_traced, joined_on_host
+from ..._core.arrays import cast, device_of, frozen, is_eager, is_traced, joined_on_host
 from ..._core.cg import checked
 from ..._core.compiled import compiled_with
 from ..._core.gmres import gmres
@@ -36,6 +36,11 @@ from .reader import TangentReader
 from .tangents import Tangents, has_smooth, tangents
 
 _LINEAR_STEPS = 500
+# Outside a trace, the rounds return to Python after a few seconds, where Ctrl-C can stop them. That
+# is after so many entries of slopes, of which a round counts at least the second number.
+_ENTRIES_AT_ONCE, _LEAST_ENTRIES = 2**25, 2**15
+
+Outcome = tuple[Flat, State, Solution]
 
 
 def solution_of(problem: Problem, solver: AbstractSolver, request: Request) -> Solution:
@@ -53,9 +58,8 @@ def solution_of(problem: Problem, solver: AbstractSolver, request: Request) -> S
     still = frozen(split)
     slopes, init, is_warm = _start(still, frozen(request.init), dtype)
     request = request._replace(init=None, options=None)
-    slopes, state, found = _descend(
-        unlabelled(still), slopes, unlabelled(init), options, np.bool_(is_warm), solver, request
-    )
+    inputs = _Inputs(unlabelled(still), slopes, unlabelled(init), options, np.bool_(is_warm))
+    slopes, state, found = _descended(inputs, solver, request)
     z = found._state
     if is_traced(split):
         limits = dataclasses.replace(options, progress=None)
@@ -73,19 +77,41 @@ def solution_of(problem: Problem, solver: AbstractSolver, request: Request) -> S
     return Solution(problem, stored, found.status, found.error, found.steps, reader)
 
 
-@compiled_with(5, 6)
-def _descend(
-    split: Tangents,
-    slopes: Flat,
-    init: Any,
-    options: Options,
-    is_warm: Array,
-    solver: AbstractSolver,
-    request: Request,
-) -> tuple[Flat, State, Solution]:
+class _Inputs(NamedTuple):
+    split: Tangents
+    slopes: Flat
+    init: Any
+    options: Options
+    is_warm: Any
+
+
+def _descended(inputs: _Inputs, solver: AbstractSolver, request: Request) -> Outcome:
     """The slopes, the state of their solve, and its solution with the loop's outcome."""
-    smooth, epsilon = descent.fast(split.smooth), cast(split.rest.epsilon, slopes.dtype)
+    last = _begun(inputs, solver, request)
+    if not is_eager(inputs):
+        return _descend(inputs, last, None, solver, request)[1]
+    rounds = 1 + _ENTRIES_AT_ONCE // (inputs.slopes.size + _LEAST_ENTRIES)
+    while True:
+        last, outcome = _descend(inputs, last, np.int32(rounds), solver, request)
+        if jax.device_get(last.status) != RUNNING:
+            return outcome
+
+
+@compiled_with(1, 2)
+def _begun(inputs: _Inputs, solver: AbstractSolver, request: Request) -> descent.Descent:
+    split, slopes, init, options, is_warm = inputs
     first = solver._job(split.problem(slopes), request._replace(init=init, options=options))
+    smooth, is_valid = descent.fast(split.smooth), descent.is_valid(split.smooth)
+    return descent.begin(smooth, slopes, first.start, options, is_warm, is_valid)
+
+
+@compiled_with(3, 4)
+def _descend(
+    inputs: _Inputs, start: Any, rounds: Array | None, solver: AbstractSolver, request: Request
+) -> tuple[descent.Descent, Outcome]:
+    """So many more rounds, or all."""
+    split, options = inputs.split, inputs.options
+    smooth, epsilon = descent.fast(split.smooth), cast(split.rest.epsilon, inputs.slopes.dtype)
 
     def attempt(last: descent.Descent) -> descent.Descent:
         job = solver._job(split.problem(last.trial), request._replace(options=last.options))
@@ -94,15 +120,16 @@ def _descend(
             smooth, last, state, split.marginals(job.result(state)), epsilon, options
         )
 
-    start = descent.begin(
-        smooth, slopes, first.start, options, is_warm, descent.is_valid(split.smooth)
-    )
-    last = while_loop(lambda x: x.status == RUNNING, attempt, start)
-    finish(options.progress, last.rounds >= 0)
+    def goes_on(last: descent.Descent) -> Array:
+        return (last.status == RUNNING) & (rounds is None or last.rounds < start.rounds + rounds)
+
+    last = while_loop(goes_on, attempt, start)
+    finish(options.progress, last.status != RUNNING)
     slopes, state = last.point.slopes, last.point.state
-    stored = solver._job(split.problem(slopes), request._replace(options=options)).stored(state)
+    job = solver._job(split.problem(slopes), request._replace(options=options))
     error = jnp.maximum(last.point.measures.error, state.error)
-    return slopes, state, Solution(None, stored, last.status, error, last.rounds, first.reader)  # pyright: ignore[reportArgumentType]
+    found = Solution(None, job.stored(state), last.status, error, last.rounds, job.reader)  # pyright: ignore[reportArgumentType]
+    return last, (slopes, state, found)
 
 
 def _start(split: Tangents, init: Any, dtype: np.dtype) -> tuple[Flat, Any, bool]:
