@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .arrays import dot, select
@@ -35,8 +36,8 @@ def conjugate_gradients(
     beyond its least value.
     """
     # With a unit right-hand side, no inner product overflows or underflows.
-    size = jnp.max(jnp.abs(rhs), initial=0)
-    size = jnp.where(size == 0, 1, size)
+    tiny = float(np.finfo(rhs.dtype).tiny)
+    size = jnp.max(jnp.abs(rhs), initial=tiny)
     rhs = rhs / size
     direction = precondition(rhs)
     first = dot(rhs, direction)
@@ -51,16 +52,17 @@ def conjugate_gradients(
         report(step + 1)
         image = matvec(direction)
         curvature = dot(direction, image)
-        length = jnp.where(curvature > 0, norm / curvature, 0)
+        is_curved = curvature > 0
+        length = jnp.where(is_curved, norm / curvature, 0)
         x, residual = x + length * direction, residual - length * image
         scaled = precondition(residual)
-        new = jnp.where(curvature > 0, dot(residual, scaled), jnp.inf)
-        best, least = select(new < least, (x, residual), best), jnp.fmin(new, least)
+        new = jnp.where(is_curved, dot(residual, scaled), jnp.inf)
+        best, least = select(new < least, ((x, residual), new), (best, least))
         return x, residual, scaled + (new / norm) * direction, new, best, least, step + 1
 
     start = (zeros, rhs, direction, first, (zeros, rhs), first, jnp.int32(0))
     *_, (best, rest), least, steps = while_loop(unfinished, iterate, start)
-    residual = jnp.sqrt(jnp.abs(least) / jnp.where(first == 0, 1, first))
+    residual = jnp.sqrt(least / (first + tiny))
     return LinearSolution(best * size, residual, steps, rest * size)
 
 

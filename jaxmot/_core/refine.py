@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .arrays import constant
@@ -28,7 +29,7 @@ class _Round(NamedTuple):
     excess: Vector  # each entry's residual over its scale
     worst: Array
     steps: Array
-    count: Array
+    rounds: Array
 
 
 def refined(
@@ -43,21 +44,24 @@ def refined(
     """Solve until each residual is small beside `abs(rhs) + diagonal * abs(x) + floor`.
 
     `solve(rhs, rtol=, max_steps=)` is the Krylov method. The largest such ratio is the `residual`.
+    The floor must be positive, and should exceed what underflow leaves of a residual.
     """
-    goal, tiny = _SLACK * rtol, float(np.finfo(rhs.dtype).tiny)
+    goal = _SLACK * rtol
+
+    zeros = jnp.zeros_like(rhs)
 
     def advance(last: _Round) -> _Round:
-        part = jnp.where(last.excess <= goal / 4, 0, last.rest)
+        part = lax.select(last.excess <= goal / 4, zeros, last.rest)
         wanted = jnp.maximum(rtol, rtol / last.worst)
         found = solve(part, rtol=wanted, max_steps=max_steps - last.steps)
         value, rest = last.value + found.value, (last.rest - part) + found.rest
-        excess = jnp.abs(rest) / (jnp.abs(rhs) + diagonal * jnp.abs(value) + floor + tiny / rtol)
-        return _Round(value, rest, excess, excess.max(), last.steps + found.steps, last.count + 1)
+        excess = jnp.abs(rest) / (jnp.abs(rhs) + diagonal * jnp.abs(value) + floor)
+        return _Round(value, rest, excess, excess.max(), last.steps + found.steps, last.rounds + 1)
 
     def unfinished(last: _Round) -> Array:
-        return (last.worst > goal) & (last.steps < max_steps) & (last.count < _ROUNDS)
+        return (last.worst > goal) & (last.steps < max_steps) & (last.rounds < _ROUNDS)
 
     zero, one = constant(0, np.int32), constant(1, rhs.dtype)
-    start = _Round(jnp.zeros_like(rhs), rhs, jnp.ones_like(rhs), one, zero, zero)
+    start = _Round(zeros, rhs, jnp.ones_like(rhs), one, zero, zero)
     last = while_loop(unfinished, advance, start)
     return LinearSolution(last.value, last.worst, last.steps, last.rest)

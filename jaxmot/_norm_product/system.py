@@ -173,6 +173,7 @@ def tangent(beliefs: Beliefs, tangents: Beliefs, z: Flat, options: Options) -> F
         def solve(matvec: Callable[[Flat], Flat], rhs: Flat) -> Flat:
             krylov = functools.partial(gmres, lambda x: scale * matvec(x / scale))
             floor = weight * jnp.abs(rhs if is_transposed else mass * rhs).sum()
+            floor += float(np.finfo(z.dtype).tiny / np.finfo(z.dtype).eps)
             found = refined(
                 krylov, scale * rhs, 1, floor, rtol=limits["rtol"], max_steps=limits["max_steps"]
             )

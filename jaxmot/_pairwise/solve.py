@@ -162,7 +162,7 @@ def solve_pairwise(
         start = started(parts, request.is_extended, epsilon, earlier[1].status)
     if not mirror_of:
         # Newton's method needs a merit to judge its steps by, which a debiased system lacks.
-        method = with_newton(method, recipe, request)
+        method = with_newton(method, recipe)
     is_mixed = type(method) is not Plain and request.unrolled_steps is None
     state = solved(dataclasses.replace(recipe, is_mixed=is_mixed), method, request, start)
     centre, hubs = _centre(recipe.at(state), state.z, state.status)

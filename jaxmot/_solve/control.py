@@ -13,7 +13,7 @@ from .._messages.field import Flat
 from .._messages.products import Tier
 from .instance import Traits
 from .state import PAUSED, Count, Flag, State
-from .system import AbstractMethod, AbstractSystem, Check
+from .system import AbstractMethod, AbstractSystem, Check, Handover
 
 # Steps between checks, which double from the first to the last.
 _FIRST_CHUNK, _LAST_CHUNK = 32, 256
@@ -22,6 +22,9 @@ _PATIENCE = 200
 # Epsilon-scaling starts at a share of the costs' spread, if that is enough times the requested
 # epsilon. A stage ends at a coarse error or after two chunks, and then epsilon shrinks.
 _EASY, _PAYS, COARSE, _SHRINK = 0.05, 8, 1e-3, 0.25
+# A Newton step lowers the logarithm of the error by about this much. The sweeps' own pace shows
+# after so many of them, and matters no more within this factor of the goal.
+_NEWTON_GAIN, _FEWEST_SWEEPS, _NEAR = 0.9, 16, 10
 # What a turn does: nothing, a step, or a check from the kernels' lower and then upper bound.
 IDLE, STEP, LOW, HIGH = (constant(k, np.int32) for k in range(4))
 
@@ -37,12 +40,16 @@ class Control(NamedTuple):
     absorbed: Flag  # whether the kernels were prepared because of a leak, with no step since
     chunk: Count
     limit: Count  # the step at which this chunk ends
-    sweeps: Count  # in this stage
     estimate: Scalar
     goal: Scalar  # for the estimate
     best: Scalar
     best_step: Count
     rests: Flag | None  # whether to go without extrapolation, where no merit guards it
+    continues: Flag | None  # whether the run paused in the middle of a chunk, and kept its memory
+    # Only a method with a hand-over has these.
+    is_slow: Flag | None
+    sweeps: Count | None  # at this epsilon
+    mark: Scalar | None  # the estimate when the sweeps were last a power of two
 
 
 def first_tier(system: AbstractSystem, traits: Traits) -> Count:
@@ -84,9 +91,9 @@ def begun(
     state: State,
     traits: Traits,
     max_steps: Count,
-    tier: Count,
+    handover: Handover | None,
 ) -> tuple[Flat, Control]:
-    final, resumes = system.epsilon, state.status == PAUSED
+    final, resumes, tier = system.epsilon, state.status == PAUSED, first_tier(system, traits)
     z, found, epsilon = opening(system, method, state, traits, max_steps)
     infinity, steps = constant(np.inf, final.dtype), jnp.where(resumes, state.steps, 0)
     return z, Control(
@@ -101,13 +108,39 @@ def begun(
         # A warm start is checked before any step, since it may already be the solution.
         chunk=jnp.where((found < jnp.inf) & ~resumes, 0, np.int32(_FIRST_CHUNK)),
         limit=steps,
-        sweeps=jnp.where(resumes, state.sweeps, 0),
         estimate=infinity,
         goal=infinity,
         best=infinity,
         best_step=steps,
         rests=None if system.is_concave else constant(False, bool),
+        continues=None if state.interrupted is None else constant(False, bool),
+        is_slow=None if handover is None else resumes & state.is_slow,
+        sweeps=None if handover is None else constant(0, np.int32),
+        mark=None if handover is None else infinity,
     )
+
+
+def paced(control: Control, handover: Handover, is_final: Flag, exact: Tier) -> Control:
+    """After a sweep: hand over if the later half of the sweeps gained less than Newton would."""
+    assert control.sweeps is not None and control.mark is not None and control.is_slow is not None
+    sweeps, estimate = control.sweeps + 1, control.estimate
+    is_due = (sweeps & (sweeps - 1)) == 0
+    span = sweeps.astype(estimate.dtype) / 2
+    hoped = span * (_NEWTON_GAIN / handover.price)
+    least = max(_FEWEST_SWEEPS, min(round(handover.price), _FIRST_CHUNK))
+    is_slow = is_due & (sweeps >= least) & (control.steps >= handover.patience)
+    # Close to the goal, the sweeps are done before Newton's method has taken its first steps.
+    is_slow &= (control.phase != IDLE) & (estimate > jnp.where(is_final, _NEAR, 1) * control.goal)
+    is_slow &= ~control.is_slow & (estimate > control.mark * jnp.exp(-hoped))
+    control = control._replace(
+        is_slow=control.is_slow | is_slow,
+        sweeps=sweeps,
+        mark=jnp.where(is_due, estimate, control.mark),
+    )
+    if not handover.is_final:
+        return control
+    # Exact products cost little beside a direct solve, and a long step cannot outrun their range.
+    return select(is_slow, control._replace(tier=np.int32(exact), phase=IDLE), control)
 
 
 def judged(
@@ -115,12 +148,12 @@ def judged(
     check: Check,
     target: Scalar,
     budget: Count,
-    final: Scalar,
+    system: AbstractSystem,
     options: Options,
-    absorbs: bool,
-    tiers: tuple[Tier, ...],
+    handover: Handover | None,
 ) -> tuple[Control, Flag]:
     """Decide from a check whether to stop or to go on, and whether the kernels are done with."""
+    final, absorbs, tiers = system.epsilon, system.absorbs, system.tiers
     steps, chunk, estimate = control.steps, control.chunk, control.estimate
     is_final, spent, strict = control.epsilon == final, steps >= budget, options.tol > 0
     error, is_nan = check.error + check.bias, jnp.isnan(check.error)
@@ -167,21 +200,21 @@ def judged(
         tier=jnp.where(is_spent & ~is_last & (status == RUNNING), onward_tier, control.tier),
         absorbed=leaky & ~is_spent,
         chunk=jnp.where(leaky, 0, jnp.clip(2 * chunk, _FIRST_CHUNK, _LAST_CHUNK)),
-        sweeps=jnp.where(leaky, 0, control.sweeps),
         goal=jnp.where(leaky, jnp.inf, jnp.where(reached, tighter, control.goal)),
         best=best,
         best_step=best_step,
     )
-    return select(onward, next_stage(control, final, spent), control), onward | leaky
+    return select(onward, next_stage(control, final, spent, handover), control), onward | leaky
 
 
-def next_stage(control: Control, final: Scalar, is_spent: Any) -> Control:
+def next_stage(
+    control: Control, final: Scalar, is_spent: Any, handover: Handover | None
+) -> Control:
     """The control for the next smaller epsilon."""
     infinity = constant(np.inf, final.dtype)
-    fresh = {
-        "absorbed": constant(False, bool),
-        "chunk": np.int32(_FIRST_CHUNK),
-        "sweeps": np.int32(0),
-    }
+    fresh: dict[str, Any] = {"absorbed": constant(False, bool), "chunk": np.int32(_FIRST_CHUNK)}
+    if handover is not None:
+        fresh["sweeps"] = np.int32(0)
+        fresh["is_slow"] = control.is_slow if handover.is_final else constant(False, bool)
     epsilon = jnp.where(is_spent, final, next_epsilon(control.epsilon, final))
     return control._replace(epsilon=epsilon, goal=infinity, best=infinity, **fresh)

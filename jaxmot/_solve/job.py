@@ -2,6 +2,9 @@
 
 import abc
 import dataclasses
+import math
+import os
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -10,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.arrays import frozen, is_eager, is_traced
+from .._core.arrays import constant, device_of, frozen, is_eager, is_traced, on_host
 from .._core.compiled import compiled, compiled_with
 from .._core.implicit import implicit
 from .._core.loop import changed_if
@@ -18,22 +21,29 @@ from .._core.options import Options
 from .._core.status import Status, has_status
 from .._graph.programs import programs
 from .._messages.field import Flat
+from .._messages.products import Tier
 from .._problem.packing import Packed
 from . import driver, linear
 from .anderson import Anderson
 from .control import first_tier
 from .dual import Dual
 from .instance import build
-from .newton import Hybrid
-from .sketched import approach, large_clouds
+from .newton import Hybrid, NewtonMethod
+from .parts import is_worth_cutting, solved_apart
+from .prices import newton_price, sweep_seconds
+from .sketched import Round, approach, large_clouds, no_round
 from .state import PAUSED, Reach, State, state_at
 from .sweeps import Plain
-from .system import AbstractLinearisable, AbstractMethod, AbstractSystem
+from .system import AbstractLinearisable, AbstractMethod, AbstractSystem, Handover
 
-# With fewer potentials, mixing beats Newton's method, which is then not worth compiling.
-_MANY_BLOCKS = 5
+# With fewer potentials, sweeps seldom stall. Newton's method is then compiled only outside a trace,
+# and only after so many steps.
+_MANY_BLOCKS, _STALLED = 5, 500
 # Sweeps are slow where so many terms meet, so Newton's method is compiled from the start.
-_HUB = 256
+_HUB, _CHEAP = 256, 16
+# Outside a trace, a run returns to Python after about so many seconds, where Ctrl-C can stop it.
+# If that leaves it few steps, it takes its memory along. It takes at least the last number.
+_SECONDS, _FEW_STEPS, _FEWEST_STEPS = 2.0, 1024, 16
 _SMALL = 2**17  # operations in a sweep
 _QUICK = {
     "xla_backend_optimization_level": 1,
@@ -68,6 +78,11 @@ class AbstractRecipe(eqx.Module):
     def is_small(self) -> bool:
         """True if a sweep gains nothing from the compiler's costlier passes."""
         return self.packed.graph.work <= _SMALL
+
+    @property
+    def has_tree(self) -> bool:
+        """Whether messages pass along the graph's junction tree."""
+        return False
 
     @property
     def is_differentiated(self) -> bool:
@@ -107,6 +122,10 @@ class DualRecipe(AbstractRecipe):
         return Dual(build(self.packed))
 
     @property
+    def has_tree(self) -> bool:
+        return True
+
+    @property
     def sketched(self) -> tuple[int, ...]:
         groups, plan = large_clouds(self.packed), programs(self.packed.graph)
         return groups if all(k in plan.operators and plan.can_absorb(k) for k in groups) else ()
@@ -117,40 +136,99 @@ class DualRecipe(AbstractRecipe):
         return Reach(int(_first_tier(self)) if has_choice else 0, graph.degree >= _HUB)
 
 
-def with_newton(method: AbstractMethod, recipe: AbstractRecipe, request: Request) -> AbstractMethod:
-    """Mixing hands over to Newton's method where that pays."""
-    is_many = len(recipe.packed.graph.blocks) >= _MANY_BLOCKS
-    return (
-        Hybrid()
-        if type(method) is Anderson and is_many and request.unrolled_steps is None
-        else method
-    )
+def with_newton(
+    method: AbstractMethod, recipe: AbstractRecipe, *, is_part: bool = False
+) -> AbstractMethod:
+    """Newton's method gets the linear solve that suits, and mixing hands over to it."""
+    if type(method) not in (Anderson, NewtonMethod):
+        return method
+    linear, price = newton_price(recipe.packed, has_tree=recipe.has_tree)
+    if type(method) is NewtonMethod:
+        return NewtonMethod(linear)
+    patience = 0 if is_part or len(recipe.packed.graph.blocks) >= _MANY_BLOCKS else _STALLED
+    return Hybrid(linear, Handover(price, patience, is_final=linear != "krylov"))
 
 
 def run(recipe: AbstractRecipe, method: AbstractMethod, options: Options, state: State) -> State:
     """Iterate without derivatives. Outside a trace, code is compiled when it is first needed."""
+    is_cold = not is_traced(state.epsilon) and on_host(state.epsilon) == np.inf
+    if is_cold and method.scales_epsilon and recipe.has_tree and is_worth_cutting(recipe.packed):
+        return _run_apart(*frozen((recipe, method, options)))
+    return _run_whole(recipe, method, options, state)
+
+
+def _run_apart(recipe: AbstractRecipe, method: AbstractMethod, options: Options) -> State:
+    """The parts only give a start. The status is that of a check of the whole."""
+
+    def solve(packed: Packed, options: Options) -> State:
+        part = DualRecipe(packed)
+        first = NewtonMethod() if type(method) is NewtonMethod else Anderson()
+        return _run_whole(part, with_newton(first, part, is_part=True), options, part.cold())
+
+    start = solved_apart(recipe.packed, options, solve)
+    left = dataclasses.replace(options, max_steps=on_host(options.max_steps) - on_host(start.steps))
+    is_void = has_status(on_host(start.status), Status.INVALID_INPUT, Status.INFEASIBLE)
+
+    def finished(start: State) -> State:
+        state = start
+        if is_eager((recipe, options)):
+            # A check alone compiles and runs faster than a solver that finds nothing to do.
+            only_check = dataclasses.replace(options, max_steps=constant(0, np.int32))
+            state = _run(recipe, Plain(), only_check, start, Reach(Tier.EXACT))
+        if state is start or jax.device_get(state.status) != Status.CONVERGED:
+            state = _run_whole(recipe, method, left, start)
+        return state._replace(steps=on_host(state.steps) + on_host(start.steps))
+
+    if is_eager((recipe, options)):
+        return start if is_void else jax.device_put(finished(start), device_of(start))
+    return changed_if(~is_void, finished, start)
+
+
+def _run_whole(
+    recipe: AbstractRecipe, method: AbstractMethod, options: Options, state: State
+) -> State:
     is_sketched = method.scales_epsilon and bool(recipe.sketched)
-    if not is_eager((recipe, options, state)):
-        recipe, options, state = frozen((recipe, options, state))
-        if not is_sketched:
-            return _run(recipe, method, options, state, None)
-        state = _approach(recipe, method, options, state)
-        is_due = ~has_status(state.status, Status.CONVERGED)
-        return changed_if(is_due, lambda x: _run(recipe, method, options, x, None), state)
-    if is_sketched:
-        state = _approach(recipe, method, options, state)
-        if jax.device_get(state.status) == Status.CONVERGED:
-            return state
-    is_small = recipe.is_small and not jax.config.read("jax_disable_most_optimizations")
-    reach, drive = recipe.reach(), _run_small if is_small else _run
+    if is_eager((recipe, options, state)):
+        if is_sketched:
+            last = _approach(recipe, method, options, state, no_round(state))
+            while jax.device_get(last.goes_on):
+                last = _approach(recipe, method, options, state, last)
+            state = last.best
+            if jax.device_get(state.status) == Status.CONVERGED:
+                return state
+        return _run_in_pieces(recipe, method, options, state)
+    recipe, options, state = frozen((recipe, options, state))
+    if method.handover is not None and method.handover.patience:
+        method = method.within(is_slow=False)
+    if not is_sketched:
+        return _run(recipe, method, options, state, None)
+    state = _approach(recipe, method, options, state, None).best
+    is_due = ~has_status(state.status, Status.CONVERGED)
+    return changed_if(is_due, lambda x: _run(recipe, method, options, x, None), state)
+
+
+def _run_in_pieces(
+    recipe: AbstractRecipe, method: AbstractMethod, options: Options, state: State
+) -> State:
+    drive = _quick_run() if recipe.is_small else _run
+    seconds, handover = sweep_seconds(recipe.packed, has_tree=recipe.has_tree), method.handover
+    reach, last = recipe.reach(), None
+    if reach.newton and handover is not None and handover.is_final:
+        # A direct solve is never taken back, so only a cheap one starts before any sweep was tried.
+        reach = Reach(Tier.EXACT, True) if handover.price <= _CHEAP else Reach(reach.tier)
     while True:
-        state = drive(recipe, method, options, state, reach)
+        price = handover.price if handover and handover.is_final and reach.newton else 1
+        steps = 2 ** round(math.log2(max(_SECONDS / (seconds * price), _FEWEST_STEPS)))
+        if (reach := reach._replace(steps=steps)) != last:
+            state = state._replace(interrupted=None)
+            if steps < _FEW_STEPS:
+                state = state._replace(interrupted=_uninterrupted(recipe, method, state, reach))
+        state, last = drive(recipe, method, options, state, reach), reach
         if jax.device_get(state.status) != PAUSED:
-            return state
-        paused = jax.device_get(state._replace(z=None, base=None))
-        reach = Reach(
-            int(paused.tier), reach.newton or bool(paused.is_slow and method.until_slow is not None)
-        )
+            return state._replace(interrupted=None)
+        if state.interrupted is None or not jax.device_get(state.interrupted[0].continues):
+            tier, is_slow = jax.device_get((state.tier, state.is_slow))
+            reach = Reach(int(tier), reach.newton or bool(is_slow))
 
 
 def differentiated(recipe: AbstractRecipe, state: State, options: Options) -> State:
@@ -164,7 +242,7 @@ def differentiated(recipe: AbstractRecipe, state: State, options: Options) -> St
 def solved(recipe: AbstractRecipe, method: AbstractMethod, request: Request, start: State) -> State:
     if request.unrolled_steps is None:
         return differentiated(recipe, run(recipe, method, request.options, start), request.options)
-    if type(method) not in (Plain, Anderson):
+    if type(method) not in (Plain, Anderson, Hybrid):
         raise ValueError('derivative="unrolled" runs plain sweeps. Keep the default solver.')
     return _unroll(recipe, request.options, start, request.unrolled_steps)
 
@@ -183,15 +261,33 @@ _run = compiled(_drive, 4)
 _run_small = compiled(_drive, 4, compiler_options=_QUICK)
 
 
+def _quick_run() -> Callable[..., State]:
+    """The run with fewer of the compiler's passes, unless the user has chosen those."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    is_chosen = any(name in flags for name in _QUICK)
+    return _run if is_chosen or jax.config.read("jax_disable_most_optimizations") else _run_small
+
+
+@compiled_with(3)
+def _uninterrupted(
+    recipe: AbstractRecipe, method: AbstractMethod, state: State, reach: Reach
+) -> Any:
+    return driver.uninterrupted(recipe.at(state).system(), method, state, reach)
+
+
 @compiled
 def _approach(
-    recipe: AbstractRecipe, method: AbstractMethod, options: Options, state: State
-) -> State:
+    recipe: AbstractRecipe,
+    method: AbstractMethod,
+    options: Options,
+    state: State,
+    before: Round | None,
+) -> Round:
     def system_of(packed: Packed) -> AbstractSystem:
         return dataclasses.replace(recipe, packed=packed).system()
 
-    inner = method.until_slow or method
-    return approach(recipe.packed, recipe.sketched, system_of, inner, options, state)
+    inner = method.within(is_slow=False)
+    return approach(recipe.packed, recipe.sketched, system_of, inner, options, state, before)
 
 
 @compiled

@@ -18,8 +18,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int
 
-from .._core.arrays import dot
-from .._core.cg import LinearSolution, checked, conjugate_gradients
+from .._core.arrays import dot, select
+from .._core.cg import LinearSolution, conjugate_gradients
 from .._core.implicit import partial_jvp
 from .._core.logdomain import finite_or
 from .._core.minres import minimal_residuals
@@ -28,6 +28,10 @@ from .._core.refine import refined
 from .._messages.field import Flat
 from .._messages.products import Choice, Tier
 from .system import AbstractLinearisable
+
+Couple = Callable[[Flat], Flat]
+# From the product with `L` to a solution and its residual.
+Solver = Callable[[Couple], tuple[Flat, Array]]
 
 
 class Slope(NamedTuple):
@@ -44,54 +48,69 @@ class Slope(NamedTuple):
 
 
 class Linearisation(NamedTuple):
+    """The system without `L`, which each solve gets as `couple`."""
+
     mass: Flat  # over the total
     slope: Slope
-    couple: Callable[[Flat], Flat]
     is_concave: bool
     weight: Flat  # the diagonal of the symmetric system, and 0 where it has underflowed
+    # The mass and the inverse weight in a unit in which no sum over them overflows.
+    scaled: tuple[Flat, Flat]
 
     @staticmethod
-    def of(
-        mass: Flat, slope: Slope, couple: Callable[[Flat], Flat], is_concave: bool
-    ) -> "Linearisation":
-        weight = jnp.abs(mass * slope.diagonal)
-        usable = weight > 4 * float(np.finfo(weight.dtype).tiny)
-        return Linearisation(mass, slope, couple, is_concave, weight * usable.astype(weight.dtype))
+    def of(mass: Flat, slope: Slope, is_concave: bool) -> "Linearisation":
+        weight, info = jnp.abs(mass * slope.diagonal), np.finfo(mass.dtype)
+        usable, unit, zeros = weight > 4 * float(info.tiny), float(info.eps), jnp.zeros_like(mass)
+        weight, *scaled = select(usable, (weight, mass / unit, unit / weight), (zeros,) * 3)
+        return Linearisation(mass, slope, is_concave, weight, (scaled[0], scaled[1]))
 
-    def solve(self, rhs: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
+    def solve(self, couple: Couple, rhs: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
         """Solve `M S ((1 + damping) I + L S) x = rhs`, where `rhs` is 0 if the weight is."""
-        # In this unit, no sum over the inverse weights overflows.
-        unit, usable = float(np.finfo(rhs.dtype).eps), self.weight > 0
-        mass = jnp.where(usable, self.mass / unit, 0)
-        inverse = jnp.where(usable, unit / self.weight, 0)
+        mass, inverse = self.scaled
         found = (conjugate_gradients if self.is_concave else minimal_residuals)(
-            lambda x: mass * self.slope(self.couple(self.slope(x)) + x * (1 + damping)),
+            lambda x: mass * self.slope(couple(self.slope(x)) + x * (1 + damping)),
             rhs,
             lambda residual: inverse * residual,
             **limits,
         )
-        return found._replace(value=found.value / unit)
+        return found._replace(value=found.value / float(np.finfo(rhs.dtype).eps))
 
-    def _entrywise(self, rhs: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
-        rhs = jnp.where(self.weight > 0, rhs, 0)
-        solve = functools.partial(self.solve, damping=damping)
-        return refined(solve, rhs, self.weight, self.weight * jnp.abs(rhs).sum(), **limits)
+    def _entrywise(
+        self, couple: Couple, rhs: Flat, floor: Flat, damping: ArrayLike, **limits: Any
+    ) -> LinearSolution:
+        solve = functools.partial(self.solve, couple, damping=damping)
+        return refined(solve, rhs, self.weight, floor, **limits)
 
-    def forward(self, r: Flat, damping: ArrayLike, rtol: Array, **limits: Any) -> LinearSolution:
-        """Solve `((1 + damping) I + S L) dz = r`, to a residual that is small beside `r`."""
+    def _posed(self, rhs: Flat) -> tuple[Flat, Flat]:
+        """A right-hand side, and the size that any entry's terms have by its weight alone."""
+        rhs, info = jnp.where(self.weight > 0, rhs, 0), np.finfo(rhs.dtype)
+        return rhs, self.weight * jnp.abs(rhs).sum() + float(info.tiny / info.eps)
+
+    def forward(self, r: Flat, damping: ArrayLike, rtol: Array, **limits: Any) -> Solver:
+        """Solves `((1 + damping) I + S L) dz = r`, to a residual that is small beside `r`."""
         direct = (r - self.slope(r)) / (1 + damping)
-        rhs = r - self.couple(direct)
-        own, full = (dot(self.weight, jnp.abs(x)) for x in (r, rhs))
-        share = jnp.where(own < full, jnp.maximum(own / full, 0.02), 1)
-        x = self._entrywise(self.mass * self.slope(rhs), damping, rtol=rtol * share, **limits)
-        dz = direct + self.slope(x.value)
-        # Entries whose mass has underflowed follow from the others.
-        return x._replace(value=jnp.where(self.weight > 0, dz, r - self.slope(self.couple(dz))))
 
-    def backward(self, cotangent: Flat, damping: ArrayLike, **limits: Any) -> LinearSolution:
-        """Solve the transposed system."""
-        x = self._entrywise(self.slope.transposed(cotangent), damping, **limits)
-        return x._replace(value=cotangent - self.mass * self.couple(self.slope(x.value)))
+        def solve(couple: Couple) -> tuple[Flat, Array]:
+            rhs = r - couple(direct)
+            own, full = (dot(self.weight, jnp.abs(x)) for x in (r, rhs))
+            tighter = rtol * jnp.where(own < full, jnp.maximum(own / full, 0.02), 1)
+            posed = self._posed(self.mass * self.slope(rhs))
+            x = self._entrywise(couple, *posed, damping, rtol=tighter, **limits)
+            dz = direct + self.slope(x.value)
+            # Entries whose mass has underflowed follow from the others.
+            return jnp.where(self.weight > 0, dz, r - self.slope(couple(dz))), x.residual
+
+        return solve
+
+    def backward(self, cotangent: Flat, **limits: Any) -> Solver:
+        """Solves the transposed system."""
+        posed = self._posed(self.slope.transposed(cotangent))
+
+        def solve(couple: Couple) -> tuple[Flat, Array]:
+            x = self._entrywise(couple, *posed, **limits)
+            return cotangent - self.mass * couple(self.slope(x.value)), x.residual
+
+        return solve
 
 
 def slopes(system: AbstractLinearisable, cavities: Flat, z: Flat) -> tuple[Flat, Slope]:
@@ -138,29 +157,23 @@ def tangent(
 
     frozen, at, seen, diagonal = lax.stop_gradient((system, z, cavities, slope.diagonal))
     slope_at = Slope(diagonal) if slope.joint is None else slopes(frozen, seen, at)[1]
-    mass = frozen.shares(at, seen)
     limits, accept = derivative_limits(options)
 
-    def solver(solve: Callable[[Linearisation, Flat], Flat]) -> Callable[[Any, Flat], Flat]:
-        def run(fast: AbstractLinearisable, rhs: Flat) -> Flat:
-            couple = fast.linearised(at)[1]
-            return solve(Linearisation.of(mass, slope_at, couple, fast.is_concave), rhs)
-
-        def prepare(rhs: Flat) -> Flat:
+    def solver(direction: Callable[..., Solver]) -> Callable[[Any, Flat], Flat]:
+        def run(rhs: Flat) -> Flat:
+            linear = Linearisation.of(frozen.shares(at, seen), slope_at, frozen.is_concave)
+            solve = direction(linear, rhs, **limits)
             tiers = tuple(x for x in frozen.tiers if x > Tier.LINEAR)
             prepared = frozen.prepared(frozen.epsilon, at, None, Choice(tiers, tier))
-            return prepared.settled(lambda fast: run(fast, rhs))
+            value, residual = prepared.settled(lambda fast: solve(fast.linearised(at)[1]))
+            return jnp.where(residual <= accept, value, jnp.nan)
 
         # Without a jit of its own, JAX cannot lower this inside `shard_map`.
-        return lambda _, rhs: jax.jit(prepare)(rhs)
-
-    def forward(linear: Linearisation, r: Flat) -> Flat:
-        return checked(linear.forward(r, **limits), accept)
-
-    def backward(linear: Linearisation, cotangent: Flat) -> Flat:
-        return checked(linear.backward(cotangent, **limits), accept)
+        return lambda _, rhs: jax.jit(run)(rhs)
 
     def matvec(v: Flat) -> Flat:
         return v + slope(jax.jvp(system.cavities, (z,), (v,))[1])
 
-    return lax.custom_linear_solve(matvec, r, solver(forward), solver(backward))
+    return lax.custom_linear_solve(
+        matvec, r, solver(Linearisation.forward), solver(Linearisation.backward)
+    )

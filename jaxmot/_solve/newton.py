@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -10,12 +11,19 @@ from .._core.loop import changed_if
 from .._core.progress import notify
 from .._costs.base import Scalar
 from .._messages.field import Flat
+from . import dense
 from .anderson import Anderson, Best, Memory, weighted_residual
 from .blocks import scaling
-from .linear import Linearisation, slopes
-from .system import AbstractLinearisable, AbstractMethod, Iterate, Pace
+from .linear import Linearisation, Slope, slopes
+from .prices import Linear
+from .system import AbstractLinearisable, AbstractMethod, Handover, Iterate, Pace
+from .tree import Tree
 
 _LINEAR_STEPS = 200
+# The damping, over the error: the first, its range, and its factor after a trial that fails.
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING, _CAUTION = 0.1, 1e-12, 1e3, 4
+# Its factor after a whole step. Conjugate gradients damp a step further by stopping early.
+_TRUST = {"tree": 0.5, "dense": 0.5, "krylov": 0.25}
 
 
 class _Search(NamedTuple):
@@ -25,32 +33,49 @@ class _Search(NamedTuple):
 
     @staticmethod
     def first(z: Flat) -> "_Search":
-        return _Search(jnp.zeros_like(z), jnp.zeros((), z.dtype), jnp.full((), 0.1, z.dtype))
+        damping = jnp.full((), _FIRST_DAMPING, z.dtype)
+        return _Search(jnp.zeros_like(z), jnp.zeros((), z.dtype), damping)
 
     def trial(self, z: Flat) -> Flat:
         return z + jnp.where(self.length == 0, 0, self.length * self.direction)
 
 
-def _direction(
-    system: AbstractLinearisable, z: Flat, damping: Scalar, **limits: Any
-) -> tuple[Flat, Int[Array, ""]]:
+def _residual(system: AbstractLinearisable, cavities: Flat, z: Flat) -> tuple[Flat, Slope]:
     """Entries whose update has no slope stay, since the sweep puts them right."""
-    cavities, couple = system.linearised(z)
     proposals, slope = slopes(system, cavities, z)
     r = scaling(proposals, cavities) - z
     r = jnp.where(jnp.isfinite(r) & (slope.diagonal > 1e-6), r, 0)
     # As a relative change of mass, the residual lies in the range of a singular system.
     small = jnp.minimum(r, 1)
-    r += slope.diagonal * (jnp.expm1(small) - small)
-    if (joint := system.joint(len(z))) is not None:
-        r = jnp.where(joint, slope(r), r)
-    mass = system.shares(z, cavities)
-    linear = Linearisation.of(mass, slope, couple, system.is_concave)
-    x = linear.solve(jnp.where(linear.weight > 0, mass * r, 0), damping, **limits)
-    return slope(x.value), x.steps
+    return r + slope(jnp.expm1(small) - small), slope
+
+
+def _direction(
+    linear: Linear, system: AbstractLinearisable, z: Flat, damping: Scalar, **limits: Any
+) -> tuple[Flat, Int[Array, ""]]:
+    """Newton's step, and the linearised sweeps that it took one after another."""
+    if linear == "tree":
+        tree = Tree.at(system.field, z)
+        r, slope = _residual(system, tree.cavities, z)
+        return tree.solve(slope.diagonal, r, damping), jnp.int32(0)
+
+    def solve(system: AbstractLinearisable) -> tuple[Flat, Int[Array, ""]]:
+        cavities, couple = system.linearised(z)
+        r, slope = _residual(system, cavities, z)
+        if linear == "dense":
+            return dense.solve(system, lambda x: slope(couple(x)), r, damping), jnp.int32(0)
+        if (joint := system.joint(len(z))) is not None:
+            r = jnp.where(joint, slope(r), r)
+        mass = system.shares(z, cavities)
+        equations = Linearisation.of(mass, slope, system.is_concave)
+        x = equations.solve(couple, jnp.where(equations.weight > 0, mass * r, 0), damping, **limits)
+        return slope(x.value), x.steps
+
+    return solve(system.exact()) if linear == "dense" else system.settled(solve)
 
 
 def _advance(
+    linear: Linear,
     system: AbstractLinearisable,
     search: _Search,
     z: Flat,
@@ -61,8 +86,8 @@ def _advance(
     **more: Any,
 ) -> tuple[_Search, Int[Array, ""]]:
     """A new direction after a trial that was kept, or else a shorter step along the old one."""
-    factor = jnp.where(kept, jnp.where(search.length == 1, 0.25, 1), 4).astype(z.dtype)
-    damping = jnp.clip(search.damping * factor, 1e-12, 1e3)
+    factor = jnp.where(kept, jnp.where(search.length == 1, _TRUST[linear], 1), _CAUTION)
+    damping = jnp.clip(search.damping * factor.astype(z.dtype), _LEAST_DAMPING, _MOST_DAMPING)
     fresh = kept & jnp.isfinite(best.merit + best.error) & (linear_steps > 0)
     error = jnp.minimum(best.error, 1)
     shift = jnp.maximum(damping * error, 10 * float(jnp.finfo(z.dtype).eps))
@@ -72,17 +97,24 @@ def _advance(
     }
     direction, steps = changed_if(
         fresh,
-        lambda _: system.settled(lambda fast: _direction(fast, z, shift, **limits, **more)),
+        lambda _: _direction(linear, system, z, shift, **limits, **more),
         (search.direction, jnp.int32(0)),
     )
     shorter = jnp.where(~kept & (search.length > 1e-3), search.length / 4, 0)
     # Too little damping leaves a system without a solution, as where no plan meets the bounds.
-    is_void = fresh & ~(jnp.abs(direction).max() > 0)
+    size = jnp.abs(direction).sum()
+    is_void = fresh & ~((size > 0) & (size < jnp.inf))
     length = jnp.where(is_void, 0, jnp.where(fresh, 1, shorter))
-    return _Search(direction, length, jnp.where(is_void, 16 * damping, damping)), steps
+    return _Search(direction, length, jnp.where(is_void, _CAUTION**2 * damping, damping)), steps
 
 
 class NewtonMethod(AbstractMethod):
+    linear: Linear = eqx.field(static=True, default="krylov")
+
+    @property
+    def predicts(self) -> bool:
+        return self.linear != "krylov"
+
     def init(self, system: AbstractLinearisable, z: Flat) -> tuple[_Search, Best]:
         return _Search.first(z), Best.unknown(z.dtype)
 
@@ -99,20 +131,31 @@ class NewtonMethod(AbstractMethod):
             kept, (sweep.z, Best(sweep.merit, sweep.noise, sweep.error, norm)), (x.z, best)
         )
         allowed = jnp.where(best.error > goal, jnp.int32(_LINEAR_STEPS), 0)
-        search, _ = _advance(system, search, z, best, kept, goal, allowed)
+        search, _ = _advance(self.linear, system, search, z, best, kept, goal, allowed)
         return Iterate(z, best.error, x.steps + 1, (search, best))
 
 
 class Hybrid(AbstractMethod):
-    """Anderson mixing that hands over to Newton's method when it is slow.
+    """Anderson mixing that hands over to Newton's method where that gains more in the same time.
 
-    With many coupled blocks a sweep is far from symmetric, and a short memory of it gains little.
-    Each linearised sweep counts as a step.
+    Each linearised sweep of conjugate gradients counts as a step.
     """
 
+    linear: Linear = eqx.field(static=True)
+    rule: Handover = eqx.field(static=True)
+
     @property
-    def until_slow(self) -> Anderson:
-        return Anderson()
+    def handover(self) -> Handover:
+        return self.rule
+
+    @property
+    def predicts(self) -> bool:
+        return self.linear != "krylov"
+
+    def within(self, *, is_slow: bool) -> AbstractMethod:
+        if not is_slow:
+            return Anderson()
+        return NewtonMethod(self.linear) if self.rule.is_final else self
 
     def init(self, system: AbstractLinearisable, z: Flat) -> tuple[Memory, _Search]:
         return Anderson().init(system, z), _Search.first(z)
@@ -122,10 +165,11 @@ class Hybrid(AbstractMethod):
 
     def step(self, system: AbstractLinearisable, x: Iterate, messages: Any, pace: Pace) -> Iterate:
         (mixing, search), (goal, budget, is_slow, _, options) = x.memory, pace
+        assert is_slow is not None
         z, error, steps, mixing = Anderson().step(system, x._replace(memory=mixing), messages, pace)
         notes, left = mixing.notes, jnp.clip(budget - steps - 1, 0, _LINEAR_STEPS)
         found, linear_steps = _advance(
-            *(system, search, z, notes.best, notes.kept, goal),
+            *(self.linear, system, search, z, notes.best, notes.kept, goal),
             jnp.where(is_slow & (error > goal), left, 0),
             report=lambda step: notify(options.progress, steps + step - 1, error),
         )

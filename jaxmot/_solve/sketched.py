@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._core.arrays import constant, select
-from .._core.loop import scan, while_loop
+from .._core.loop import changed_if, scan, while_loop
 from .._core.options import Options
 from .._core.progress import finish, notify
 from .._core.status import RUNNING, Status, has_status
@@ -34,7 +34,7 @@ _ROUGH, _DEPTH = 0.3, 0.02
 _INNER_STEPS = 300
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
     z: Flat
     epsilon: Scalar
     best: State  # at this epsilon, with the passes so far as its steps
@@ -56,8 +56,12 @@ def approach(
     method: AbstractMethod,
     options: Options,
     state: State,
-) -> State:
-    """The solution, or else a state from which the driver goes on."""
+    before: Round | None = None,
+) -> Round:
+    """The last round, whose `best` is the solution or a state from which the driver goes on.
+
+    Given the round `before`, this takes only one more, so that Ctrl-C can stop a solve.
+    """
     system = system_of(packed)
     final, traits = system.epsilon, system.traits()
     z, found, epsilon = opening(system, method, state, traits, options.max_steps)
@@ -78,7 +82,7 @@ def approach(
             )
         return system_of(dataclasses.replace(packed, costs=tuple(costs), epsilon=epsilon))
 
-    def one_round(last: _Round) -> _Round:
+    def one_round(last: Round) -> Round:
         stand_in, is_final = sketched(last.z, last.epsilon), last.epsilon == final
 
         def solve(before: State, steps: Array) -> tuple[State, State]:
@@ -112,14 +116,23 @@ def approach(
         fresh = moved, smaller, passed, constant(0, np.int32)
         z, epsilon, best, strikes = select(onward, fresh, (solved.z, last.epsilon, best, strikes))
         goes_on = ~is_solved & is_sound & (strikes < _STRIKES) & (passes < options.max_steps // 2)
-        return _Round(z, epsilon, best._replace(steps=passes), strikes, goes_on)
+        return Round(z, epsilon, best._replace(steps=passes), strikes, goes_on)
 
     is_due = (traits.status == RUNNING) & (options.tol > 0) & (options.max_steps >= 4)
     blank = state._replace(error=constant(np.inf, final.dtype), steps=np.int32(0))
     unsolved = blank._replace(
         status=jnp.where(state.status == 0, int(Status.MAX_STEPS), state.status)
     )
-    start = _Round(z, epsilon, unsolved, constant(0, np.int32), is_due)
-    best = while_loop(lambda x: x.goes_on, one_round, start).best
-    finish(options.progress, has_status(best.status, Status.CONVERGED))
-    return best
+    start = Round(z, epsilon, unsolved, constant(0, np.int32), is_due)
+    if before is None:
+        last = while_loop(lambda x: x.goes_on, one_round, start)
+    else:
+        start = select(before.goes_on, before, start)
+        last = changed_if(start.goes_on, one_round, start)
+    finish(options.progress, has_status(last.best.status, Status.CONVERGED))
+    return last
+
+
+def no_round(state: State) -> Round:
+    """What comes before the first."""
+    return Round(state.z, state.epsilon, state, constant(0, np.int32), constant(False, bool))

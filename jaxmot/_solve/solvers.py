@@ -65,7 +65,7 @@ class AbstractSolver(eqx.Module):
         return Job(
             problem,
             recipe,
-            with_newton(self._method(), recipe, request),
+            with_newton(self._method(), recipe),
             request,
             warm_state(problem, packed, request.init) or recipe.cold(),
             lambda state: to_stored(problem._layout, packed.graph, state.z, state.base),

@@ -13,9 +13,7 @@ from .._messages.field import Flat
 Count = Int[Array, ""]
 Flag = Bool[Array, ""]
 
-# Sweeps at one epsilon after which a solve is slow, and Newton's method repays its linear solves.
-SLOW = 40
-# The status of a run that stopped for code that it was not compiled with.
+# The status of a run that reached the end of its `Reach`.
 PAUSED = -2
 
 
@@ -28,12 +26,10 @@ class State(NamedTuple):
     error: Scalar
     steps: Count
     tier: Count
-    sweeps: Count  # since the kernels were last prepared
+    is_slow: Flag  # whether sweeps have handed over to Newton's method
     base: Flat | None = None  # in extended precision, the whole numbers that `z` adds to
-
-    @property
-    def is_slow(self) -> Flag:
-        return self.sweeps >= SLOW
+    # The driver's control and the method's memory, where pauses are too frequent to do without.
+    interrupted: Any = None
 
 
 def state_at(
@@ -43,11 +39,12 @@ def state_at(
     epsilon = epsilon.astype(z.dtype) if hasattr(epsilon, "astype") else np.array(epsilon, z.dtype)
     status = status if hasattr(status, "dtype") else np.int32(status)
     zero = constant(0, np.int32)
-    return State(z, epsilon, status, constant(0, z.dtype), zero, zero, zero, base)
+    return State(z, epsilon, status, constant(0, z.dtype), zero, zero, constant(False, bool), base)
 
 
 class Reach(NamedTuple):
-    """The code of a run that may pause: one tier from `tier` on, and Newton's method or not."""
+    """How far a run goes before it pauses: one tier from `tier` on, Newton's method or not."""
 
     tier: int = 0
     newton: bool = False
+    steps: int = 2**20

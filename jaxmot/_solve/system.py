@@ -14,7 +14,7 @@ from .._core.options import Options
 from .._costs.base import Scalar
 from .._messages.field import Field, Flat
 from .._messages.machine import Stacked
-from .._messages.products import Choice, Tier
+from .._messages.products import Choice, Kernels, Tier
 from .instance import Instance, Traits
 
 T = TypeVar("T")
@@ -158,6 +158,9 @@ class AbstractLinearisable(AbstractSystem):
         """`fn(self)`, with the choice between kernels and exact products made once, outside."""
         return self.field.settled(lambda field: fn(self._with(field)))
 
+    def exact(self) -> Self:
+        return self._with(kernels=Kernels())
+
     def _with(self, field: Field | None = None, **changes: Any) -> Self:
         field = dataclasses.replace(field or self.field, **changes)
         return dataclasses.replace(self, instance=dataclasses.replace(self.instance, field=field))
@@ -175,9 +178,17 @@ class Pace(NamedTuple):
 
     goal: Scalar  # an error that is enough
     budget: Int[Array, ""]  # of all steps
-    is_slow: Bool[Array, ""]  # whether this epsilon has taken many sweeps
+    is_slow: Bool[Array, ""] | None  # whether sweeps have handed over
     rests: Bool[Array, ""] | None  # whether the next trial should be a plain sweep
     options: Options
+
+
+class Handover(NamedTuple):
+    """When sweeps give way to Newton's method."""
+
+    price: float  # the sweeps that take as long as one of its steps
+    patience: int  # the steps before which it is not worth compiling
+    is_final: bool  # whether it then stays for all smaller epsilons, with exact products
 
 
 class AbstractMethod(eqx.Module):
@@ -191,9 +202,17 @@ class AbstractMethod(eqx.Module):
         return False
 
     @property
-    def until_slow(self) -> "AbstractMethod | None":
-        """A smaller method that takes the same steps until the solve is slow."""
+    def predicts(self) -> bool:
+        """Whether a stage should start from the line through the last two solutions."""
+        return False
+
+    @property
+    def handover(self) -> Handover | None:
         return None
+
+    def within(self, *, is_slow: bool) -> "AbstractMethod":
+        """The least method that takes the same steps, before the hand-over or from it on."""
+        return self
 
     def init(self, system: Any, z: Flat) -> Any:
         """The memory that `step` needs."""

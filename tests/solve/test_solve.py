@@ -179,7 +179,7 @@ def test_a_star_with_many_leaves_compiles_its_solver_once():
     problem = jm.Problem(costs, {1 + k: jm.Fixed(x) for k, x in enumerate(leaves)}, 0.2)
     with compilations() as compiled:
         solution = jm.solve(problem, throw=True)
-    assert solution.steps > 40 and sum("drive" in name for name in compiled) == 1
+    assert solution.steps < 40 and sum("drive" in name for name in compiled) == 1
     scalings = np.exp(np.stack([solution.potentials[1 + k] for k in range(300)]) / 0.2)
     kernel = np.exp(-COST / 0.2)
     inward = scalings @ kernel.T
