@@ -8,6 +8,7 @@ import itertools
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -19,6 +20,7 @@ if __name__ == "__main__":
 
 import jaxmot as jm
 
+from .clouds import graph, long_chain
 from .data import clusters, photographs
 
 RNG = np.random.default_rng(0)
@@ -99,6 +101,17 @@ def register() -> Callable:
     return lambda: jm.register(source, target, throw=True).points
 
 
+def fixed_chain() -> Callable:
+    jax.config.update("jax_enable_x64", True)
+    masses, costs, epsilon = long_chain(0)
+    return partial(jm.chain, masses, costs, epsilon=epsilon)
+
+
+def capacities() -> Callable:
+    jax.config.update("jax_enable_x64", True)
+    return partial(jm.solve, graph("capacities", 1e-2, 0))
+
+
 CASES: dict[str, Callable[[], Callable]] = {
     "ott-jax eagerly": lambda: ott_transport(lambda run: run),
     "ott-jax under jit": lambda: ott_transport(jax.jit),
@@ -113,6 +126,8 @@ CASES: dict[str, Callable[[], Callable]] = {
     "table": table,
     "game": game,
     "register": register,
+    "fixed chain of 20 x 300": fixed_chain,
+    "chain with capacities": capacities,
 }
 
 
@@ -145,11 +160,25 @@ def two_photographs() -> float:
     return warm(lambda a, b: jm.transport(a, b, grid, epsilon=4.0), photographs(256), 1)
 
 
+def graph_of_clouds(name: str, share: str, seed: str) -> float:
+    """The median time of an eager solve that has been compiled. A long one is timed once."""
+    jax.config.update("jax_enable_x64", True)
+    problem, times = graph(name, float(share), int(seed)), []
+    while len(times) < 2 or (len(times) < 10 and sum(times[1:]) < 1):
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            jax.block_until_ready(jm.solve(problem))
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[1:])
+
+
 # These leave compilation out.
 WARM = {"dense cycle": dense_cycle, "stored cloud": stored_cloud, "photographs": two_photographs}
 
 
 def main(case: str) -> float:
+    if "," in case:
+        return graph_of_clouds(*case.split(","))
     if case in WARM:
         return WARM[case]()
     jax.config.update("jax_enable_compilation_cache", False)

@@ -9,7 +9,16 @@ import numpy as np
 
 import jaxmot as jm
 
-from .harness import Row, Timing, in_new_process, measure, once, peak_gigabytes, workload
+from .harness import (
+    FIRST_RELEASE,
+    Row,
+    Timing,
+    in_new_process,
+    measure,
+    once,
+    peak_gigabytes,
+    workload,
+)
 
 
 def uniform_problem(clouds: np.ndarray, edges: list, cost: Callable, epsilon: float) -> jm.Problem:
@@ -113,7 +122,7 @@ def dense_cycle_sweep() -> Timing:
 
 @workload(10)
 def cycle() -> Iterator[Row]:
-    before = in_new_process("dense cycle", is_release=True)
+    before = in_new_process("dense cycle", FIRST_RELEASE)
     peer = "the first release's dense cost"
     yield Row(
         "Cycle of 3 x 2,000 points in 1-D, one sweep, dense", dense_cycle_sweep(), peer, before

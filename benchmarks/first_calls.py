@@ -3,14 +3,14 @@
 import statistics
 from collections.abc import Iterator
 
-from .harness import Row, Timing, in_new_process, workload
+from .harness import FIRST_RELEASE, Row, Timing, in_new_process, workload
 
 RELEASE = "the first release"
 
 
-def medians(*cases: str | tuple[str, bool]) -> list[float | None]:
+def medians(*cases: str | tuple[str, str]) -> list[float | None]:
     """Of three runs each. The cases take turns, so that a busy moment does not favour one."""
-    calls = [(case, False) if isinstance(case, str) else case for case in cases]
+    calls = [(case, None) if isinstance(case, str) else case for case in cases]
     rounds = [[in_new_process(*call) for call in calls] for _ in range(3)]
     return [None if None in runs else statistics.median(runs) for runs in zip(*rounds, strict=True)]
 
@@ -56,5 +56,5 @@ def models() -> Iterator[Row]:
         ("game", "the game of four species"),
         ("register", "register on 500 points"),
     ):
-        ours, before = medians(case, (case, True))
+        ours, before = medians(case, (case, FIRST_RELEASE))
         yield row(f"First call, {label}", ours, RELEASE, before, 0.5)

@@ -109,9 +109,9 @@ def measure(fn: Callable[[], Any], *, compiles: bool = True) -> Timing:
 
 
 @functools.cache
-def first_release() -> tempfile.TemporaryDirectory | None:
-    """A folder with the library as it was first released, if git can provide it."""
-    command = ["git", "-C", str(ROOT), "archive", "--format=zip", FIRST_RELEASE, "jaxmot"]
+def version(commit: str) -> tempfile.TemporaryDirectory | None:
+    """A folder with the library at this commit, if git can provide it."""
+    command = ["git", "-C", str(ROOT), "archive", "--format=zip", commit, "jaxmot"]
     try:
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
@@ -121,11 +121,11 @@ def first_release() -> tempfile.TemporaryDirectory | None:
     return folder
 
 
-def in_new_process(case: str, is_release: bool = False) -> float | None:
-    """The seconds of a case in `_cold`, with this library or with the first release."""
+def in_new_process(case: str, commit: str | None = None) -> float | None:
+    """The seconds of a case in `_cold`, with this library or with that of a commit."""
     command = [sys.executable, "-m", "benchmarks._cold", case]
-    if is_release:
-        if (folder := first_release()) is None:
+    if commit is not None:
+        if (folder := version(commit)) is None:
             return None
         command.append(folder.name)
     return float(subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=ROOT).stdout)

@@ -12,6 +12,7 @@ import jaxmot as jm
 from .data import clusters, photographs
 from .first_calls import RELEASE
 from .harness import (
+    FIRST_RELEASE,
     TOLERANCES,
     Row,
     Timing,
@@ -53,7 +54,7 @@ def cells() -> Iterator[Row]:
         "10,000 points in 30 dimensions without a matrix, float32",
         timing,
         f"{RELEASE} with the matrix stored",
-        in_new_process("stored cloud", True),
+        in_new_process("stored cloud", FIRST_RELEASE),
         1.5,
         at_most=True,
         holds=bool(timing.result.converged) and error < 1.2 * TOL,
@@ -92,7 +93,7 @@ def on_grid(a, b, **options):
 def fine_grids() -> Iterator[Row]:
     small, large = (measure(partial(jax.jit(on_grid), *photographs(side))) for side in (256, 512))
     for label, timing, beside in (
-        ("256 x 256", small, (RELEASE, in_new_process("photographs", True), 10)),
+        ("256 x 256", small, (RELEASE, in_new_process("photographs", FIRST_RELEASE), 10)),
         ("512 x 512", large, ("256 x 256", small.seconds, 8, True)),
     ):
         converged, steps, _ = timing.result
