@@ -4,20 +4,23 @@ On a CPU, LAPACK spreads even a 32 x 32 solve over threads that spin while they 
 other work that is a hundred times slower. Here it sees only thin panels, which it keeps on one.
 """
 
+import functools
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import lu_solve
 from jaxtyping import Array, Float
 
 from .arrays import dot
 from .loop import scan
 
-_WIDTH = 16
+_WIDTH = 24
 
 
 def solve(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    size, width = len(matrix), min(len(matrix), _WIDTH)
+    size = len(matrix)
+    width = math.ceil(size / math.ceil(size / _WIDTH))
     extra, identity = -size % width, np.eye(width, dtype=matrix.dtype)
     added = np.diag(np.arange(size + extra) >= size).astype(matrix.dtype)
     parts = jnp.pad(matrix, (0, extra)) + added, jnp.pad(rhs, [(0, extra), (0, 0)])
@@ -27,7 +30,8 @@ def solve(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array,
         panel = lax.dynamic_slice_in_dim(table, start, width, 1, allow_negative_indices=False)
         factors, _, order = lax.linalg.lu(jnp.where(is_used[:, None], 0, panel))
         pivots = order[:width]
-        inverse = lu_solve((factors[:width], np.arange(width, dtype=np.int32)), identity)
+        substitute = functools.partial(lax.linalg.triangular_solve, factors[:width], left_side=True)
+        inverse = substitute(substitute(identity, lower=True, unit_diagonal=True))
         chosen = pivots[None] == np.arange(len(table), dtype=np.int32)[:, None]
         is_pivot = chosen.any(1)
         # Every row loses its part in the panel, and the pivots' rows become the solved ones.

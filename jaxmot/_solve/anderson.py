@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,7 +14,7 @@ from .._core.logdomain import summed
 from .._core.mixing import fit
 from .._costs.base import Scalar
 from .._messages.field import Flat
-from .system import AbstractMethod, AbstractSystem, Iterate, Pace, Sweep
+from .system import AbstractMethod, AbstractSystem, Handover, Iterate, Pace, Sweep
 
 Vector = Float[Array, "n"]
 
@@ -95,6 +96,13 @@ class Memory(NamedTuple):
 
 
 class Anderson(AbstractMethod):
+    # If the solve is to pause once it is slow.
+    rule: Handover | None = eqx.field(static=True, default=None)
+
+    @property
+    def handover(self) -> Handover | None:
+        return self.rule
+
     def init(self, system: AbstractSystem, z: Flat) -> Memory:
         residual = _narrowed(_read(system, z))
         # A long memory pays while it is cheap beside a sweep.

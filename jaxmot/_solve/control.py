@@ -22,9 +22,13 @@ _PATIENCE = 200
 # Epsilon-scaling starts at a share of the costs' spread, if that is enough times the requested
 # epsilon. A stage ends at a coarse error or after two chunks, and then epsilon shrinks.
 _EASY, _PAYS, COARSE, _SHRINK = 0.05, 8, 1e-3, 0.25
+# A start that is predicted from the last two solutions is good only over a shorter way.
+_PREDICTED_SHRINK = 0.5
 # A Newton step lowers the logarithm of the error by about this much. The sweeps' own pace shows
 # after so many of them, and matters no more within this factor of the goal.
-_NEWTON_GAIN, _FEWEST_SWEEPS, _NEAR = 0.9, 16, 10
+_NEWTON_GAIN, _FEWEST_SWEEPS, _NEAR = 1.5, 16, 10
+# Sweeps get slower as epsilon shrinks, so a coarse stage asks this many times as much of them.
+_FORESIGHT = 3
 # What a turn does: nothing, a step, or a check from the kernels' lower and then upper bound.
 IDLE, STEP, LOW, HIGH = (constant(k, np.int32) for k in range(4))
 
@@ -81,8 +85,8 @@ def opening(
     return z, found, epsilon
 
 
-def next_epsilon(epsilon: Scalar, final: Scalar) -> Scalar:
-    return jnp.where(epsilon * _SHRINK < 1.5 * final, final, epsilon * _SHRINK)
+def next_epsilon(epsilon: Scalar, final: Scalar, shrink: Any = _SHRINK) -> Scalar:
+    return jnp.where(epsilon * shrink < 1.5 * final, final, epsilon * shrink)
 
 
 def begun(
@@ -91,8 +95,8 @@ def begun(
     state: State,
     traits: Traits,
     max_steps: Count,
-    handover: Handover | None,
 ) -> tuple[Flat, Control]:
+    handover = method.handover
     final, resumes, tier = system.epsilon, state.status == PAUSED, first_tier(system, traits)
     z, found, epsilon = opening(system, method, state, traits, max_steps)
     infinity, steps = constant(np.inf, final.dtype), jnp.where(resumes, state.steps, 0)
@@ -127,6 +131,8 @@ def paced(control: Control, handover: Handover, is_final: Flag, exact: Tier) -> 
     is_due = (sweeps & (sweeps - 1)) == 0
     span = sweeps.astype(estimate.dtype) / 2
     hoped = span * (_NEWTON_GAIN / handover.price)
+    if handover.is_final:
+        hoped *= jnp.where(is_final, 1, _FORESIGHT)
     least = max(_FEWEST_SWEEPS, min(round(handover.price), _FIRST_CHUNK))
     is_slow = is_due & (sweeps >= least) & (control.steps >= handover.patience)
     # Close to the goal, the sweeps are done before Newton's method has taken its first steps.
@@ -150,7 +156,7 @@ def judged(
     budget: Count,
     system: AbstractSystem,
     options: Options,
-    handover: Handover | None,
+    method: AbstractMethod,
 ) -> tuple[Control, Flag]:
     """Decide from a check whether to stop or to go on, and whether the kernels are done with."""
     final, absorbs, tiers = system.epsilon, system.absorbs, system.tiers
@@ -188,7 +194,8 @@ def judged(
         default=RUNNING,
     )
     reached = (estimate <= control.goal) & (chunk > 0)
-    is_done = hopeless | (~leaky & (reached | spent | stalled | (chunk > _FIRST_CHUNK)))
+    is_late = chunk >= (_LAST_CHUNK if _is_thorough(method) else 2 * _FIRST_CHUNK)
+    is_done = hopeless | (~leaky & (reached | spent | stalled | is_late))
     onward = ~is_final & is_done
     tighter = estimate * jnp.clip((target - check.bias) / check.error, 0.1, 0.5)
     onward_tier = control.tier + 1
@@ -204,17 +211,24 @@ def judged(
         best=best,
         best_step=best_step,
     )
-    return select(onward, next_stage(control, final, spent, handover), control), onward | leaky
+    return select(onward, next_stage(control, final, spent, method), control), onward | leaky
 
 
-def next_stage(
-    control: Control, final: Scalar, is_spent: Any, handover: Handover | None
-) -> Control:
+def _is_thorough(method: AbstractMethod) -> bool:
+    """Whether coarse stages go on to their goal. Newton's method is slow to mend what they leave."""
+    handover = method.handover
+    return method.predicts if handover is None else handover.is_final and not handover.patience
+
+
+def next_stage(control: Control, final: Scalar, is_spent: Any, method: AbstractMethod) -> Control:
     """The control for the next smaller epsilon."""
-    infinity = constant(np.inf, final.dtype)
+    infinity, shrink = constant(np.inf, final.dtype), constant(_SHRINK, final.dtype)
+    if method.predicts:
+        is_slow = control.is_slow is None or control.is_slow
+        shrink = jnp.where(is_slow, _PREDICTED_SHRINK, shrink)
     fresh: dict[str, Any] = {"absorbed": constant(False, bool), "chunk": np.int32(_FIRST_CHUNK)}
-    if handover is not None:
+    if method.handover is not None:
         fresh["sweeps"] = np.int32(0)
-        fresh["is_slow"] = control.is_slow if handover.is_final else constant(False, bool)
-    epsilon = jnp.where(is_spent, final, next_epsilon(control.epsilon, final))
+        fresh["is_slow"] = control.is_slow if method.handover.is_final else constant(False, bool)
+    epsilon = jnp.where(is_spent, final, next_epsilon(control.epsilon, final, shrink))
     return control._replace(epsilon=epsilon, goal=infinity, best=infinity, **fresh)

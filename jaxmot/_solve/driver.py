@@ -30,7 +30,7 @@ from .control import COARSE, HIGH, IDLE, LOW, STEP, Control, begun, judged, next
 from .instance import Traits
 from .state import PAUSED, Count, Flag, Reach, State, state_at
 from .sweeps import Plain
-from .system import AbstractMethod, AbstractSystem, Check, Handover, Iterate, Pace
+from .system import AbstractMethod, AbstractSystem, Check, Iterate, Pace
 
 # In extended precision, the size of the scalings beyond which they are split anew.
 _GROWN = 32
@@ -43,7 +43,6 @@ class _Run(NamedTuple):
 
     system: AbstractSystem
     method: AbstractMethod  # as far as it is compiled
-    handover: Handover | None
     options: Options
     traits: Traits
     tiers: tuple[Tier, ...]  # that are compiled
@@ -107,12 +106,11 @@ def run(
     reach: Reach | None = None,
 ) -> State:
     """Iterate until the status is known, or beyond the `reach`. Nothing here is differentiable."""
-    traits, tiers, handover, last_step = system.traits(), system.tiers, method.handover, None
+    traits, tiers, last_step = system.traits(), system.tiers, None
     if reach is not None:
         tiers = (next((tier for tier in tiers if tier >= reach.tier), tiers[-1]),)
         method = method.within(is_slow=reach.newton)
-        handover = method.handover if reach.newton else handover
-    z, control = begun(system, method, state, traits, options.max_steps, handover)
+    z, control = begun(system, method, state, traits, options.max_steps)
     memory = None
     if state.interrupted is not None:
         before, memory = state.interrupted
@@ -125,7 +123,7 @@ def run(
         base = jnp.where((control.found < jnp.inf) & jnp.isfinite(base + state.z), base, 0)
     earlier = (z, constant(np.inf, z.dtype)) if method.predicts else None
 
-    settings = _Run(system, method, handover, options, traits, tiers, reach, last_step)
+    settings = _Run(system, method, options, traits, tiers, reach, last_step)
     z, control, base, _, memory = while_loop(
         lambda x: x.control.status == RUNNING,
         functools.partial(_stage, settings),
@@ -142,11 +140,10 @@ def uninterrupted(
 ) -> tuple[Control, Any]:
     """A blank for `State.interrupted`, with which a run keeps all that it knows over a pause."""
     inner = method.within(is_slow=reach.newton)
-    handover = inner.handover if reach.newton else method.handover
     marked = state._replace(interrupted=())
 
     def parts(system: AbstractSystem, state: State) -> tuple[Control, Any]:
-        z, control = begun(system, inner, state, system.traits(), state.steps, handover)
+        z, control = begun(system, inner, state, system.traits(), state.steps)
         return control, inner.init(system, z)
 
     shapes = jax.eval_shape(parts, system, marked)
@@ -257,19 +254,17 @@ def _after_step(run: _Run, stage: _Stage, control: Control, x: Iterate) -> Contr
     goes_on = (x.steps < control.limit) & ((x.error > control.goal) | (stage.target == 0))
     phase = jnp.where(goes_on, STEP, LOW if run.brackets else HIGH)
     control = control._replace(steps=x.steps, estimate=x.error, phase=phase)
-    if run.handover is not None:
-        control = paced(control, run.handover, stage.is_final, run.system.tiers[-1])
+    if (handover := run.method.handover) is not None:
+        control = paced(control, handover, stage.is_final, run.system.tiers[-1])
     # A coarse stage only finds a start for the next, so its estimate needs no check.
     is_done = ~stage.is_final & (x.error <= control.goal) & (x.steps < stage.budget)
-    onward = next_stage(control, run.system.epsilon, False, run.handover)._replace(phase=IDLE)
+    onward = next_stage(control, run.system.epsilon, False, run.method)._replace(phase=IDLE)
     return select(is_done, onward, control)
 
 
 def _after_check(run: _Run, stage: _Stage, control: Control, check: Check, z: Flat) -> Control:
     target, budget = stage.target, stage.budget
-    control, is_stale = judged(
-        control, check, target, budget, run.system, run.options, run.handover
-    )
+    control, is_stale = judged(control, check, target, budget, run.system, run.options, run.method)
     if stage.base is not None:
         # Scalings that have grown use up digits, which a new stage gives back.
         is_large = jnp.abs(whole_part(z[: run.size])).max() > _GROWN

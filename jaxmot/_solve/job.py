@@ -199,7 +199,7 @@ def _run_whole(
         return _run_in_pieces(recipe, method, options, state)
     recipe, options, state = frozen((recipe, options, state))
     if method.handover is not None and method.handover.patience:
-        method = method.within(is_slow=False)
+        method = Anderson()
     if not is_sketched:
         return _run(recipe, method, options, state, None)
     state = _approach(recipe, method, options, state, None).best
@@ -286,7 +286,7 @@ def _approach(
     def system_of(packed: Packed) -> AbstractSystem:
         return dataclasses.replace(recipe, packed=packed).system()
 
-    inner = method.within(is_slow=False)
+    inner = method if method.handover is None else Anderson()
     return approach(recipe.packed, recipe.sketched, system_of, inner, options, state, before)
 
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -24,17 +25,22 @@ _LINEAR_STEPS = 200
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING, _CAUTION = 0.1, 1e-12, 1e3, 4
 # Its factor after a whole step. Conjugate gradients damp a step further by stopping early.
 _TRUST = {"tree": 0.5, "dense": 0.5, "krylov": 0.25}
+# The sweeps between direct solves, which cost little beside one and save a quarter of them.
+_RESTS = 2
+# Kinks are smoothed over this times the root of the error, where that changes a slope so much.
+_WIDTH, _KINK = 0.3, 0.02
 
 
 class _Search(NamedTuple):
     direction: Flat
     length: Scalar  # of the trial; 0 is a plain sweep
     damping: Scalar  # over the error
+    rests: Int[Array, ""]  # plain sweeps before the next direction
 
     @staticmethod
     def first(z: Flat) -> "_Search":
         damping = jnp.full((), _FIRST_DAMPING, z.dtype)
-        return _Search(jnp.zeros_like(z), jnp.zeros((), z.dtype), damping)
+        return _Search(jnp.zeros_like(z), jnp.zeros((), z.dtype), damping, jnp.int32(0))
 
     def trial(self, z: Flat) -> Flat:
         return z + jnp.where(self.length == 0, 0, self.length * self.direction)
@@ -50,19 +56,40 @@ def _residual(system: AbstractLinearisable, cavities: Flat, z: Flat) -> tuple[Fl
     return r + slope(jnp.expm1(small) - small), slope
 
 
+def _smoothed(
+    system: AbstractLinearisable, slope: Slope, cavities: Flat, z: Flat, error: Scalar
+) -> Slope:
+    """Entries near a kink get a slope between its two. Otherwise steps keep crossing it."""
+    if all(system.field.graph.fixed) or slope.joint is not None:
+        return slope
+    width = _WIDTH * jnp.sqrt(error)
+    propose = jax.vmap(lambda shift: system.proposals(cavities + shift, z))
+    below, above = propose(jnp.stack([-width, width]))
+    secant = jnp.clip(1 - (above - below) / (2 * width), 0, 1)
+    is_near = (jnp.abs(secant - slope.diagonal) > _KINK) & (cavities > -jnp.inf)
+    return Slope(jnp.where(is_near, secant, slope.diagonal))
+
+
 def _direction(
-    linear: Linear, system: AbstractLinearisable, z: Flat, damping: Scalar, **limits: Any
+    linear: Linear,
+    system: AbstractLinearisable,
+    z: Flat,
+    damping: Scalar,
+    error: Scalar,
+    **limits: Any,
 ) -> tuple[Flat, Int[Array, ""]]:
     """Newton's step, and the linearised sweeps that it took one after another."""
     if linear == "tree":
         tree = Tree.at(system.field, z)
         r, slope = _residual(system, tree.cavities, z)
+        slope = _smoothed(system, slope, tree.cavities, z, error)
         return tree.solve(slope.diagonal, r, damping), jnp.int32(0)
 
     def solve(system: AbstractLinearisable) -> tuple[Flat, Int[Array, ""]]:
         cavities, couple = system.linearised(z)
         r, slope = _residual(system, cavities, z)
         if linear == "dense":
+            slope = _smoothed(system, slope, cavities, z, error)
             return dense.solve(system, lambda x: slope(couple(x)), r, damping), jnp.int32(0)
         if (joint := system.joint(len(z))) is not None:
             r = jnp.where(joint, slope(r), r)
@@ -88,7 +115,8 @@ def _advance(
     """A new direction after a trial that was kept, or else a shorter step along the old one."""
     factor = jnp.where(kept, jnp.where(search.length == 1, _TRUST[linear], 1), _CAUTION)
     damping = jnp.clip(search.damping * factor.astype(z.dtype), _LEAST_DAMPING, _MOST_DAMPING)
-    fresh = kept & jnp.isfinite(best.merit + best.error) & (linear_steps > 0)
+    rests = jnp.where(search.length > 0, _RESTS * (linear != "krylov"), search.rests - 1)
+    fresh = kept & jnp.isfinite(best.merit + best.error) & (linear_steps > 0) & (rests <= 0)
     error = jnp.minimum(best.error, 1)
     shift = jnp.maximum(damping * error, 10 * float(jnp.finfo(z.dtype).eps))
     limits = {
@@ -97,7 +125,7 @@ def _advance(
     }
     direction, steps = changed_if(
         fresh,
-        lambda _: _direction(linear, system, z, shift, **limits, **more),
+        lambda _: _direction(linear, system, z, shift, error, **limits, **more),
         (search.direction, jnp.int32(0)),
     )
     shorter = jnp.where(~kept & (search.length > 1e-3), search.length / 4, 0)
@@ -105,7 +133,9 @@ def _advance(
     size = jnp.abs(direction).sum()
     is_void = fresh & ~((size > 0) & (size < jnp.inf))
     length = jnp.where(is_void, 0, jnp.where(fresh, 1, shorter))
-    return _Search(direction, length, jnp.where(is_void, _CAUTION**2 * damping, damping)), steps
+    return _Search(
+        direction, length, jnp.where(is_void, _CAUTION**2 * damping, damping), rests
+    ), steps
 
 
 class NewtonMethod(AbstractMethod):
@@ -154,7 +184,7 @@ class Hybrid(AbstractMethod):
 
     def within(self, *, is_slow: bool) -> AbstractMethod:
         if not is_slow:
-            return Anderson()
+            return Anderson(self.rule)
         return NewtonMethod(self.linear) if self.rule.is_final else self
 
     def init(self, system: AbstractLinearisable, z: Flat) -> tuple[Memory, _Search]:
@@ -174,9 +204,9 @@ class Hybrid(AbstractMethod):
             report=lambda step: notify(options.progress, steps + step - 1, error),
         )
         search = found._replace(damping=jnp.where(is_slow, found.damping, search.damping))
-        own = is_slow & (search.length > 0)
+        own = is_slow & ((search.length > 0) | self.rule.is_final)
         mixing = mixing._replace(
             trial=changed_if(own, lambda _: search.trial(z), mixing.trial),
-            notes=notes._replace(plain=notes.plain & ~own),
+            notes=notes._replace(plain=jnp.where(own, search.length == 0, notes.plain)),
         )
         return Iterate(z, error, steps + linear_steps, (mixing, search))

@@ -17,12 +17,12 @@ from .dense import unknowns
 Linear = Literal["tree", "dense", "krylov"]
 
 # An instruction, an entry of a table that it visits, and an operation of a matrix product.
-_STEP, _ENTRY, _OPERATION = 5e-6, 1.5e-9, 4e-11
+_STEP, _ENTRY, _OPERATION = 1.5e-6, 7e-10, 6e-11
 # What a cost without a matrix visits for each state, and the gain of a product with many vectors.
 _PER_STATE, _BATCHED = 64, 8
 # The linearised sweeps of a typical step by conjugate gradients, and what a direct solve may take
 # in their place. It is exact, so it needs far fewer steps.
-_KRYLOV, _DIRECT = 24, 400
+_KRYLOV, _DIRECT = 40, 1000
 # The most unknowns that are factorised at once, and the most entries of a tree's conditionals.
 _DENSE_SIZE, _TREE_ENTRIES = 2048, 2**24
 # Up to this many entries, any cost may be formed as a matrix.
@@ -59,7 +59,7 @@ def newton_price(packed: Packed, *, has_tree: bool) -> Price:
     seconds: dict[Linear, float] = {}
     count, size = len(graph.sizes) + 1, max(graph.sizes)
     if has_tree and count * size**2 <= min(_TREE_ENTRIES, graph.limit // 8) and _is_tree(packed):
-        seconds["tree"] = count * (6 * _STEP + 12 * _ENTRY * size**2 + 9 * _OPERATION * size**3)
+        seconds["tree"] = count * (40 * _STEP + 80 * _ENTRY * size**2 + 9 * _OPERATION * size**3)
     if (size := unknowns(packed)) <= _DENSE_SIZE and 4 * size**2 <= graph.limit:
         overhead = _STEP * (len(graph.costs) + len(graph.blocks))
         tables = _ENTRY * size * sum(count * n for count, n in graph.extents)
