@@ -56,7 +56,7 @@ def solve(
             the solver runs `max_steps` steps, and that is no failure.
         entry_tol: Also bounds how far each entry, and each sum of `Moments`, is from its fixed mass
             or bound, relative to that. Use it where a small zone would be lost in `tol`.
-        max_steps: By default 10,000 sweeps, or 1,000 Newton steps.
+        max_steps: By default 10,000 sweeps, or 1,000 with `Newton()`.
         init: An earlier solution with the same penalised scopes, at any epsilon. Or a dict of
             potentials by scope, like `Solution.potentials`; those left out start at zero.
         throw: Raise on failure, under `jit` too. Otherwise a failure sets `status`, and warns

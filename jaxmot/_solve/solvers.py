@@ -85,8 +85,8 @@ class Sinkhorn(AbstractSolver):
 
     Args:
         acceleration: `"anderson"` mixes past sweeps whenever that raises the dual value, and starts
-            at a larger epsilon where that pays. With five potentials or more, it turns to Newton's
-            method if 40 sweeps do not suffice. `None` is the plain iteration.
+            at a larger epsilon where that pays. It solves apart what fixed nodes separate, and
+            turns to Newton's method where sweeps gain too little. `None` is the plain iteration.
         schedule: `"sweep"` updates all potentials in a step, depth first. `"greedy"` updates only
             the one with the largest error (the Gauss-Southwell rule), without acceleration.
 
@@ -120,10 +120,10 @@ class Sinkhorn(AbstractSolver):
 
 
 class Newton(AbstractSolver):
-    """Semismooth Newton's method on the dual, with conjugate gradients and a line search.
+    """Semismooth Newton's method on the dual, with damping and a line search.
 
-    A step is one sweep and up to 200 linearised ones. Try it where `Sinkhorn()` needs thousands
-    of steps, as with stiff penalties or a very tight tolerance.
+    Its linear systems are solved directly on trees and small graphs, and otherwise by conjugate
+    gradients. Try it where `Sinkhorn()` needs thousands of steps, as with stiff penalties.
 
     ```python
     import jaxmot as jm
