@@ -215,7 +215,7 @@ def judged(
 
 
 def _is_thorough(method: AbstractMethod) -> bool:
-    """Whether coarse stages go on to their goal. Newton's method is slow to mend what they leave."""
+    """Whether coarse stages go on to their goal, as Newton's method mends a poor start slowly."""
     handover = method.handover
     return method.predicts if handover is None else handover.is_final and not handover.patience
 

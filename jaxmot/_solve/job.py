@@ -22,6 +22,7 @@ from .._core.status import Status, has_status
 from .._graph.programs import programs
 from .._messages.field import Flat
 from .._messages.products import Tier
+from .._penalties.moments import Moments
 from .._problem.packing import Packed
 from . import driver, linear
 from .anderson import Anderson
@@ -36,11 +37,12 @@ from .state import PAUSED, Reach, State, state_at
 from .sweeps import Plain
 from .system import AbstractLinearisable, AbstractMethod, AbstractSystem, Handover
 
-# With fewer potentials, sweeps seldom stall. Newton's method is then compiled only outside a trace,
-# and only after so many steps.
+# With fewer potentials, sweeps beat conjugate gradients and seldom stall. A direct solve is then
+# tried only after so many steps, and a trace compiles it only for `Moments`, which stall more often.
 _MANY_BLOCKS, _STALLED = 5, 500
-# Sweeps are slow where so many terms meet, so Newton's method is compiled from the start.
-_HUB, _CHEAP = 256, 16
+# Sweeps are slow where so many terms meet, so Newton's method is compiled from the start. A direct
+# solve also runs from the start if it costs at most this many sweeps.
+_HUB, _CHEAP = 256, 64
 # Outside a trace, a run returns to Python after about so many seconds, where Ctrl-C can stop it.
 # If that leaves it few steps, it takes its memory along. It takes at least the last number.
 _SECONDS, _FEW_STEPS, _FEWEST_STEPS = 2.0, 1024, 16
@@ -146,6 +148,8 @@ def with_newton(
     if type(method) is NewtonMethod:
         return NewtonMethod(linear)
     patience = 0 if is_part or len(recipe.packed.graph.blocks) >= _MANY_BLOCKS else _STALLED
+    if patience and linear == "krylov":
+        return method
     return Hybrid(linear, Handover(price, patience, is_final=linear != "krylov"))
 
 
@@ -198,7 +202,8 @@ def _run_whole(
                 return state
         return _run_in_pieces(recipe, method, options, state)
     recipe, options, state = frozen((recipe, options, state))
-    if method.handover is not None and method.handover.patience:
+    has_sums = any(isinstance(group.members, Moments) for group in recipe.packed.penalties)
+    if method.handover is not None and method.handover.patience and not has_sums:
         method = Anderson()
     if not is_sketched:
         return _run(recipe, method, options, state, None)
