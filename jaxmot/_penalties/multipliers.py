@@ -191,12 +191,19 @@ def _step(terms: Terms, logs: Rows, last: _Search) -> _Search:
     return _by_row(last.is_done, last._replace(steps=None), search)._replace(steps=last.steps + 1)
 
 
-def nearest_multipliers(terms: Terms, logs: Rows, table: Rows) -> PerSum:
-    """The multipliers of a log-scaling, with the signs that their bounds allow."""
+def nearest_multipliers(
+    terms: Terms, logs: Rows, table: Rows, prior: PerSum | None = None, free: Any = True
+) -> PerSum:
+    """The multipliers of a log-scaling, with the signs that their bounds allow.
+
+    Of several, these are nearest to the `prior`, from which only the `free` ones may differ.
+    """
+    table = table if prior is None else table - combined(terms.features, prior)
     alive = ((logs > -jnp.inf) & jnp.isfinite(table)).astype(logs.dtype)
     overlaps = _sums(terms.features, jnp.where(alive > 0, table, 0))
-    free = jnp.isfinite(terms.lower) | jnp.isfinite(terms.upper)
+    free &= jnp.isfinite(terms.lower) | jnp.isfinite(terms.upper)
     x = _solve(_gram(terms.features, alive), overlaps, free, 0)
+    x = x if prior is None else x + prior
     is_noise = jnp.abs(x) < float(np.finfo(x.dtype).eps) ** 0.5 * jnp.abs(x).max(1, keepdims=True)
     is_allowed = jnp.isfinite(bound_for(terms, x)) & jnp.isfinite(x)
     return jnp.where(is_allowed & ~(is_noise & (terms.lower < terms.upper)), x, 0)

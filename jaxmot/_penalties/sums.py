@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -128,14 +129,27 @@ class Sums(AbstractJointPenalty):
         the update was not solved, as it may not be far from the optimum.
         """
         terms, logs, table = self.terms, self._rows(cavity), self._rows(z)
-        x, root = nearest_multipliers(terms, logs, table), float(np.finfo(z.dtype).eps) ** 0.5
-        parts = epsilon * x * (finite_or(bound_for(terms, x)) - epsilon * terms.give * x / 2)
-        missed = jnp.where(logs > -jnp.inf, jnp.abs(combined(terms.features, x) - table), 0).max()
-        is_told = missed <= root * jnp.abs(x).sum(1).max()
-        size = jnp.abs(parts).sum() + epsilon * jnp.abs(x).sum(1).max() * jnp.exp(cavity + z).sum()
-        return jnp.where(
-            is_told & ~(otherwise - parts.sum() <= root * size), parts.sum(), otherwise
-        )
+        terms, root = terms._replace(give=epsilon * terms.give), float(np.finfo(z.dtype).eps) ** 0.5
+        masses = jnp.exp(logs + table)
+
+        def valued(prior: PerSum, free: Array) -> tuple[Scalar, Scalar]:
+            x = nearest_multipliers(terms, logs, table, prior, free)
+            parts = epsilon * x * (finite_or(bound_for(terms, x)) - terms.give * x / 2)
+            missed = jnp.where(logs > -jnp.inf, jnp.abs(combined(terms.features, x) - table), 0)
+            reach = jnp.abs(x).sum(1).max()
+            size = jnp.abs(parts).sum() + epsilon * reach * masses.sum()
+            return jnp.where(missed.max() <= root * reach, parts.sum(), -jnp.inf), size
+
+        # Any multipliers that give `z` bound the term below. Where features depend on each other
+        # there are many, and only those that suit the marginal's sums attain it.
+        sums = (terms.features * masses[:, None]).sum(2)
+        excess = jnp.clip(sums, terms.lower, terms.upper) - sums
+        pulled = jnp.where(terms.give > 0, excess / terms.give, 0)
+        is_bound = jnp.minimum(sums - terms.lower, terms.upper - sums) <= root * masses.sum()
+        priors = jnp.stack([jnp.zeros_like(pulled), pulled])
+        values, sizes = jax.vmap(valued)(priors, jnp.stack([jnp.ones_like(is_bound), is_bound]))
+        value, size = values.max(), sizes[values.argmax()]
+        return jnp.where((value > -jnp.inf) & ~(otherwise - value <= root * size), value, otherwise)
 
     def verdict(self, cavity: Marginal, epsilon: Scalar, z: Marginal, most: Scalar) -> Verdict:
         """`most` bounds the total mass."""
