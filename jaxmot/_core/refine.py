@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
@@ -18,9 +17,9 @@ from .cg import LinearSolution, Vector
 from .loop import while_loop
 
 # One entry's residual may exceed the relative norm of them all by this factor.
-_SLACK = 30
-# A round settles ten orders of mass or more, so a solve that needs more than these has failed.
-_ROUNDS = 12
+SLACK = 30
+# What a round counts besides its steps, so that rounds which gain nothing soon end.
+_TOLL = 8
 
 
 class _Round(NamedTuple):
@@ -28,8 +27,8 @@ class _Round(NamedTuple):
     rest: Vector
     excess: Vector  # each entry's residual over its scale
     worst: Array
-    steps: Array
-    rounds: Array
+    norm: Array  # the method's own measure of the residual
+    left: Array  # steps
 
 
 def refined(
@@ -43,25 +42,25 @@ def refined(
 ) -> LinearSolution:
     """Solve until each residual is small beside `abs(rhs) + diagonal * abs(x) + floor`.
 
-    `solve(rhs, rtol=, max_steps=)` is the Krylov method. The largest such ratio is the `residual`.
-    The floor must be positive, and should exceed what underflow leaves of a residual.
+    `solve(rhs, rtol=, max_steps=)` is the Krylov method. The floor must be positive, and should
+    exceed what underflow leaves of a residual. A huge `x` makes this test weak, so the `residual`
+    is the larger of the largest such ratio and the method's own.
     """
-    goal = _SLACK * rtol
-
-    zeros = jnp.zeros_like(rhs)
+    goal, zeros, one = SLACK * rtol, jnp.zeros_like(rhs), constant(1, rhs.dtype)
 
     def advance(last: _Round) -> _Round:
         part = lax.select(last.excess <= goal / 4, zeros, last.rest)
-        wanted = jnp.maximum(rtol, rtol / last.worst)
-        found = solve(part, rtol=wanted, max_steps=max_steps - last.steps)
+        needed = lax.min(last.worst, one)
+        found = solve(part, rtol=rtol / needed, max_steps=last.left)
         value, rest = last.value + found.value, (last.rest - part) + found.rest
         excess = jnp.abs(rest) / (jnp.abs(rhs) + diagonal * jnp.abs(value) + floor)
-        return _Round(value, rest, excess, excess.max(), last.steps + found.steps, last.rounds + 1)
+        norm, left = lax.max(last.norm, needed * found.residual), last.left - found.steps - _TOLL
+        return _Round(value, rest, excess, excess.max(), norm, left)
 
     def unfinished(last: _Round) -> Array:
-        return (last.worst > goal) & (last.steps < max_steps) & (last.rounds < _ROUNDS)
+        return (last.worst > goal) & (last.left > 0)
 
-    zero, one = constant(0, np.int32), constant(1, rhs.dtype)
-    start = _Round(zeros, rhs, jnp.ones_like(rhs), one, zero, zero)
+    start = _Round(zeros, rhs, jnp.ones_like(rhs), one, rtol, max_steps)
     last = while_loop(unfinished, advance, start)
-    return LinearSolution(last.value, last.worst, last.steps, last.rest)
+    residual = jnp.maximum(last.worst, last.norm)
+    return LinearSolution(last.value, residual, max_steps - last.left, last.rest)
