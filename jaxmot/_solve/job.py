@@ -38,7 +38,7 @@ from .sweeps import Plain
 from .system import AbstractLinearisable, AbstractMethod, AbstractSystem, Handover
 
 # With fewer potentials, sweeps beat conjugate gradients and seldom stall. A direct solve is then
-# tried only after so many steps, and a trace compiles it only for `Moments`, which stall more often.
+# tried only after so many steps, and a trace compiles it only for `Moments`, which stall more.
 _MANY_BLOCKS, _STALLED = 5, 500
 # Sweeps are slow where so many terms meet, so Newton's method is compiled from the start. A direct
 # solve also runs from the start if it costs at most this many sweeps.
@@ -46,6 +46,8 @@ _HUB, _CHEAP = 256, 64
 # Outside a trace, a run returns to Python after about so many seconds, where Ctrl-C can stop it.
 # If that leaves it few steps, it takes its memory along. It takes at least the last number.
 _SECONDS, _FEW_STEPS, _FEWEST_STEPS = 2.0, 1024, 16
+# The direct solves that a derivative takes. Conjugate gradients get as long before those.
+_ELIMINATIONS = 6
 _SMALL = 2**17  # operations in a sweep
 _QUICK = {
     "xla_backend_optimization_level": 1,
@@ -99,7 +101,11 @@ class AbstractRecipe(eqx.Module):
     def tangent(self, system: Any, tangents: Any, z: Flat, tier: Array, options: Options) -> Flat:
         """The derivative of the solution `z` along a change of the system."""
         assert isinstance(system, AbstractLinearisable)
-        return linear.tangent(system, tangents, z, tier, options)
+        patience = None
+        if len(self.packed.graph.blocks) >= _MANY_BLOCKS:
+            price = newton_price(self.packed, has_tree=self.has_tree)
+            patience = round(_ELIMINATIONS * price.sweeps) if price.linear == "tree" else None
+        return linear.tangent(system, tangents, z, tier, options, patience)
 
     def reach(self) -> Reach:
         """The code that a solve outside a trace starts with."""

@@ -18,20 +18,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int
 
-from .._core.arrays import dot, select
-from .._core.cg import LinearSolution, conjugate_gradients
+from .._core.arrays import constant, dot, select
+from .._core.cg import LinearSolution, checked, conjugate_gradients
 from .._core.implicit import partial_jvp
 from .._core.logdomain import finite_or
+from .._core.loop import changed_if
 from .._core.minres import minimal_residuals
 from .._core.options import Options, default_tol
-from .._core.refine import refined
+from .._core.refine import SLACK, refined
 from .._messages.field import Flat
 from .._messages.products import Choice, Tier
 from .system import AbstractLinearisable
+from .tree import Tree
 
 Couple = Callable[[Flat], Flat]
-# From the product with `L` to a solution and its residual.
-Solver = Callable[[Couple], tuple[Flat, Array]]
+# From the product with `L` to a solution.
+Solver = Callable[[Couple], LinearSolution]
 
 
 class Slope(NamedTuple):
@@ -56,6 +58,7 @@ class Linearisation(NamedTuple):
     weight: Flat  # the diagonal of the symmetric system, and 0 where it has underflowed
     # The mass and the inverse weight in a unit in which no sum over them overflows.
     scaled: tuple[Flat, Flat]
+    precondition: Callable[[Flat], Flat] | None = None  # in that unit; by default the diagonal
 
     @staticmethod
     def of(mass: Flat, slope: Slope, is_concave: bool) -> "Linearisation":
@@ -70,10 +73,29 @@ class Linearisation(NamedTuple):
         found = (conjugate_gradients if self.is_concave else minimal_residuals)(
             lambda x: mass * self.slope(couple(self.slope(x)) + x * (1 + damping)),
             rhs,
-            lambda residual: inverse * residual,
+            self.precondition or (lambda residual: inverse * residual),
             **limits,
         )
         return found._replace(value=found.value / float(np.finfo(rhs.dtype).eps))
+
+    def eliminating(self, tree: Tree) -> "Linearisation":
+        """Preconditioned by the direct solve, which leaves conjugate gradients a few steps."""
+        eps, inverse, slope = (
+            float(np.finfo(self.mass.dtype).eps),
+            self.scaled[1],
+            self.slope.diagonal,
+        )
+        # Pivoting would spread the rounding of a tiny mass's huge entry over the others.
+        is_heavy = self.weight > eps**0.5 / len(slope)
+
+        def precondition(residual: Flat) -> Flat:
+            own = inverse * residual
+            heavy = jnp.where(is_heavy, slope, 0)
+            # The elimination's relative error is up to `eps` over the damping squared.
+            change = tree.solve(heavy, heavy * own, constant(eps**0.4, slope.dtype))
+            return jnp.where(is_heavy, change / slope, own)
+
+        return self._replace(precondition=precondition)
 
     def _entrywise(
         self, couple: Couple, rhs: Flat, floor: Flat, damping: ArrayLike, **limits: Any
@@ -90,7 +112,7 @@ class Linearisation(NamedTuple):
         """Solves `((1 + damping) I + S L) dz = r`, to a residual that is small beside `r`."""
         direct = (r - self.slope(r)) / (1 + damping)
 
-        def solve(couple: Couple) -> tuple[Flat, Array]:
+        def solve(couple: Couple) -> LinearSolution:
             rhs = r - couple(direct)
             own, full = (dot(self.weight, jnp.abs(x)) for x in (r, rhs))
             tighter = rtol * jnp.where(own < full, jnp.maximum(own / full, 0.02), 1)
@@ -98,7 +120,7 @@ class Linearisation(NamedTuple):
             x = self._entrywise(couple, *posed, damping, rtol=tighter, **limits)
             dz = direct + self.slope(x.value)
             # Entries whose mass has underflowed follow from the others.
-            return jnp.where(self.weight > 0, dz, r - self.slope(couple(dz))), x.residual
+            return x._replace(value=jnp.where(self.weight > 0, dz, r - self.slope(couple(dz))))
 
         return solve
 
@@ -106,9 +128,9 @@ class Linearisation(NamedTuple):
         """Solves the transposed system."""
         posed = self._posed(self.slope.transposed(cotangent))
 
-        def solve(couple: Couple) -> tuple[Flat, Array]:
+        def solve(couple: Couple) -> LinearSolution:
             x = self._entrywise(couple, *posed, **limits)
-            return cotangent - self.mass * couple(self.slope(x.value)), x.residual
+            return x._replace(value=cotangent - self.mass * couple(self.slope(x.value)))
 
         return solve
 
@@ -143,8 +165,12 @@ def tangent(
     z: Flat,
     tier: Int[Array, ""],
     options: Options,
+    patience: int | None = None,
 ) -> Flat:
-    """The derivative of the solution `z` along a change of the problem."""
+    """The derivative of the solution `z` along a change of the problem.
+
+    On a tree, elimination takes over if conjugate gradients need more steps than `patience`.
+    """
     cavities, moved = eqx.filter_jvp(lambda s: s.cavities(z), (system,), (tangents,))
     proposals, slope = slopes(system, cavities, z)
 
@@ -162,11 +188,21 @@ def tangent(
     def solver(direction: Callable[..., Solver]) -> Callable[[Any, Flat], Flat]:
         def run(rhs: Flat) -> Flat:
             linear = Linearisation.of(frozen.shares(at, seen), slope_at, frozen.is_concave)
-            solve = direction(linear, rhs, **limits)
+            first = limits if patience is None else limits | {"max_steps": np.int32(patience)}
+            solve = direction(linear, rhs, **first)
             tiers = tuple(x for x in frozen.tiers if x > Tier.LINEAR)
             prepared = frozen.prepared(frozen.epsilon, at, None, Choice(tiers, tier))
-            value, residual = prepared.settled(lambda fast: solve(fast.linearised(at)[1]))
-            return jnp.where(residual <= accept, value, jnp.nan)
+            found = prepared.settled(lambda fast: solve(fast.linearised(at)[1]))
+
+            def directly(before: LinearSolution) -> LinearSolution:
+                exact = linear.eliminating(Tree.at(frozen.field, at))
+                after = direction(exact, rhs, **limits)(frozen.linearised(at)[1])
+                return select(after.residual <= before.residual, after, before)
+
+            if patience is not None:
+                is_open = (found.steps >= patience) | (found.residual > SLACK * limits["rtol"])
+                found = changed_if(is_open, directly, found)
+            return checked(found, accept)
 
         # Without a jit of its own, JAX cannot lower this inside `shard_map`.
         return lambda _, rhs: jax.jit(run)(rhs)

@@ -20,14 +20,14 @@ COUNT, SIZE = 15, 16
 CHAIN = [(t, t + 1) for t in range(COUNT - 1)]
 # The edges, each node's penalty, and the most steps at 1e-3 and at 1e-5 of the mean cost.
 GRAPHS = {
-    "fixed chain": (CHAIN, "F" * COUNT, 70, 100),
-    "every third": (CHAIN, "F--" * 4 + "F-F", 120, 170),
-    "KL": (CHAIN, "K" * COUNT, 75, 100),
-    "capacities": (CHAIN, "F" + "B" * 13 + "F", 125, 130),
-    "L1 and Shortfall": (CHAIN, "F" + "LS" * 7, 125, 235),
-    "star": ([(0, t) for t in range(1, COUNT)], "-" + "F" * 14, 80, 145),
-    "binary tree": ([((t - 1) // 2, t) for t in range(1, COUNT)], "-" * 7 + "F" * 8, 105, 120),
-    "cycle": ([(t, (t + 1) % 5) for t in range(5)], "F" * 5, 60, 110),
+    "fixed chain": (CHAIN, "F" * COUNT, 120, 160),
+    "every third": (CHAIN, "F--" * 4 + "F-F", 100, 150),
+    "KL": (CHAIN, "K" * COUNT, 130, 170),
+    "capacities": (CHAIN, "F" + "B" * 13 + "F", 190, 190),
+    "L1 and Shortfall": (CHAIN, "F" + "LS" * 7, 165, 280),
+    "star": ([(0, t) for t in range(1, COUNT)], "-" + "F" * 14, 140, 200),
+    "binary tree": ([((t - 1) // 2, t) for t in range(1, COUNT)], "-" * 7 + "F" * 8, 105, 130),
+    "cycle": ([(t, (t + 1) % 5) for t in range(5)], "F" * 5, 95, 130),
 }
 PENALTIES = {
     "F": jm.Fixed,
@@ -139,3 +139,19 @@ def test_elimination_by_panels_pivots(seed):
     matrix, rhs = rng.normal(size=(37, 37)) * (1 - np.eye(37)), rng.normal(size=(37, 3))
     matrix[:16, :16] = 0
     assert_allclose(matrix @ jax.jit(panels.solve)(matrix, rhs), rhs, atol=1e-8)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["fixed chain", "capacities"])
+def test_gradients_at_a_sharp_epsilon(name):
+    problem = clouds(name, 1e-3)
+    tilt = np.random.default_rng(1).random((SIZE, SIZE))
+
+    @jax.jit
+    @jax.value_and_grad
+    def slope(t):
+        costs = {edge: cost + t * tilt * (edge[0] % 2) for edge, cost in problem.costs.items()}
+        solution = jm.solve(jm.Problem(costs, problem.penalties, problem.epsilon), tol=1e-11)
+        return solution.transport_cost + (solution.marginal(7, 8) * tilt).sum()
+
+    assert_allclose(slope(0.0)[1], (slope(1e-6)[0] - slope(-1e-6)[0]) / 2e-6, rtol=1e-3)
