@@ -21,7 +21,7 @@ from .._problem.packing import Packed, pack
 from .._problem.padding import stacked
 from .._problem.problem import Problem
 from .._solve.instance import build
-from .._solve.job import Request
+from .._solve.recipes import Request
 from .._solve.solution import Solution, each_member
 from .._solve.solve import SolveOptions, checked_request
 from .._solve.solvers import AbstractSolver

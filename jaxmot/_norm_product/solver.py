@@ -23,8 +23,9 @@ from .._problem.problem import Problem, current
 from .._problem.storage import reordering, to_stored
 from .._solve.anderson import Anderson
 from .._solve.instance import build
-from .._solve.job import AbstractRecipe, DualRecipe, Request, differentiated
+from .._solve.job import differentiated
 from .._solve.reader import TreeReader
+from .._solve.recipes import AbstractRecipe, DualRecipe, Request
 from .._solve.solution import Solution
 from .._solve.solvers import AbstractSolver, Job
 from .._solve.state import State, state_at

@@ -28,8 +28,9 @@ from .._problem.storage import (
     with_base,
 )
 from .._solve.instance import build
-from .._solve.job import AbstractRecipe, solved, with_newton
+from .._solve.job import solved
 from .._solve.reader import TreeReader
+from .._solve.recipes import AbstractRecipe, with_newton
 from .._solve.sketched import large_clouds
 from .._solve.solution import Solution
 from .._solve.solve import checked_request

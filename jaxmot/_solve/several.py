@@ -12,7 +12,8 @@ from jax import lax
 from .._core.arrays import frozen, is_eager, stack
 from .._problem.padding import common_sizes
 from .._problem.problem import Problem
-from .job import AbstractRecipe, differentiated, run, solved
+from .job import differentiated, run, solved
+from .recipes import AbstractRecipe
 from .solution import Solution
 from .solvers import Job
 from .state import State

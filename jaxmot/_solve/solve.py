@@ -12,8 +12,8 @@ from .._core.progress import Progress
 from .._core.status import report
 from .._problem.packing import DEFAULT_MEMORY_LIMIT
 from .._problem.problem import Problem
-from .job import Request
 from .outer.solve import solution_of
+from .recipes import Request
 from .solution import Solution
 from .solvers import AbstractSolver, Sinkhorn
 

@@ -11,9 +11,10 @@ from .._problem.packing import pack
 from .._problem.problem import Problem, current
 from .._problem.storage import to_stored
 from .anderson import Anderson
-from .job import AbstractRecipe, DualRecipe, Request, differentiated, run, solved, with_newton
+from .job import differentiated, run, solved
 from .newton import NewtonMethod
 from .reader import TreeReader
+from .recipes import AbstractRecipe, DualRecipe, Request, with_newton
 from .solution import AbstractReader, Solution
 from .state import State
 from .sweeps import Greedy, Plain

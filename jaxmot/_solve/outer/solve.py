@@ -26,7 +26,7 @@ from ..._core.status import RUNNING
 from ..._graph.junction_tree import Scope
 from ..._messages.field import Flat
 from ..._problem.problem import Problem, current
-from ..job import Request
+from ..recipes import Request
 from ..solution import Solution
 from ..solvers import AbstractSolver
 from ..state import State
