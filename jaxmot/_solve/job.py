@@ -46,7 +46,8 @@ def run(recipe: AbstractRecipe, method: AbstractMethod, options: Options, state:
     """Iterate without derivatives. Outside a trace, code is compiled when it is first needed."""
     is_cold = not is_traced(state.epsilon) and on_host(state.epsilon) == np.inf
     if is_cold and method.scales_epsilon and recipe.has_tree and is_worth_cutting(recipe.packed):
-        return _run_apart(*frozen((recipe, method, options)))
+        apart = _run_apart if is_eager((recipe, options)) else _run_apart_compiled
+        return apart(*frozen((recipe, method, options)))
     return _run_whole(recipe, method, options, state)
 
 
@@ -106,7 +107,7 @@ def _run_in_pieces(
 ) -> State:
     drive = _quick_run() if recipe.is_small else _run
     seconds, handover = sweep_seconds(recipe.packed, has_tree=recipe.has_tree), method.handover
-    reach, last = recipe.reach(), None
+    reach, last, done = recipe.reach(), None, 0
     if reach.newton and handover is not None and handover.is_final:
         # A direct solve is never taken back, so only a cheap one starts before any sweep was tried.
         reach = Reach(Tier.EXACT, True) if handover.price <= _CHEAP else Reach(reach.tier)
@@ -120,8 +121,11 @@ def _run_in_pieces(
         state, last = drive(recipe, method, options, state, reach), reach
         if jax.device_get(state.status) != PAUSED:
             return state._replace(interrupted=None)
-        if state.interrupted is None or not jax.device_get(state.interrupted[0].continues):
-            tier, is_slow = jax.device_get((state.tier, state.is_slow))
+        before, (done, tier, is_slow) = (
+            done,
+            jax.device_get((state.steps, state.tier, state.is_slow)),
+        )
+        if done - before < steps:
             reach = Reach(int(tier), reach.newton or bool(is_slow))
 
 
@@ -152,6 +156,7 @@ def _drive(
 
 
 _run = compiled(_drive, 4)
+_run_apart_compiled = compiled(_run_apart)
 _run_small = compiled(_drive, 4, compiler_options=_QUICK)
 
 
