@@ -125,7 +125,10 @@ def _run_in_pieces(
             done,
             jax.device_get((state.steps, state.tier, state.is_slow)),
         )
-        if done - before < steps:
+        # One step may count as hundreds, which a long piece outlasts and a short one does not.
+        kept = state.interrupted
+        is_late = done - before >= steps if kept is None else jax.device_get(kept[0].continues)
+        if not is_late:
             reach = Reach(int(tier), reach.newton or bool(is_slow))
 
 
