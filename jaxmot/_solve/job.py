@@ -44,7 +44,8 @@ _QUICK = {
 
 def run(recipe: AbstractRecipe, method: AbstractMethod, options: Options, state: State) -> State:
     """Iterate without derivatives. Outside a trace, code is compiled when it is first needed."""
-    is_cold = not is_traced(state.epsilon) and on_host(state.epsilon) == np.inf
+    found = on_host(state.epsilon)
+    is_cold = not isinstance(found, jax.Array) and found == np.inf
     if is_cold and method.scales_epsilon and recipe.has_tree and is_worth_cutting(recipe.packed):
         apart = _run_apart if is_eager((recipe, options)) else _run_apart_compiled
         return apart(*frozen((recipe, method, options)))
