@@ -136,7 +136,8 @@ def paced(control: Control, handover: Handover, is_final: Flag, exact: Tier) -> 
     least = max(_FEWEST_SWEEPS, min(round(handover.price), _FIRST_CHUNK))
     is_slow = is_due & (sweeps >= least) & (control.steps >= handover.patience)
     # Close to the goal, the sweeps are done before Newton's method has taken its first steps.
-    is_slow &= (control.phase != IDLE) & (estimate > jnp.where(is_final, _NEAR, 1) * control.goal)
+    goal = jnp.where(control.goal > 0, control.goal, default_tol(estimate.dtype))
+    is_slow &= (control.phase != IDLE) & (estimate > jnp.where(is_final, _NEAR, 1) * goal)
     is_slow &= ~control.is_slow & (estimate > control.mark * jnp.exp(-hoped))
     control = control._replace(
         is_slow=control.is_slow | is_slow,

@@ -117,8 +117,9 @@ def _advance(
     damping = jnp.clip(search.damping * factor.astype(z.dtype), _LEAST_DAMPING, _MOST_DAMPING)
     rests = jnp.where(search.length > 0, _RESTS * (linear != "krylov"), search.rests - 1)
     fresh = kept & jnp.isfinite(best.merit + best.error) & (linear_steps > 0) & (rests <= 0)
-    error = jnp.minimum(best.error, 1)
-    shift = jnp.maximum(damping * error, 10 * float(jnp.finfo(z.dtype).eps))
+    error, rounding = jnp.minimum(best.error, 1), 10 * float(jnp.finfo(z.dtype).eps)
+    fresh &= error > rounding
+    shift = jnp.maximum(damping * error, rounding)
     limits = {
         "rtol": jnp.clip(jnp.fmax(jnp.sqrt(error), 0.3 * goal / error), 0.02, 0.2),
         "max_steps": jnp.where(fresh, linear_steps, 0),
