@@ -7,7 +7,9 @@ import math
 from typing import Literal, NamedTuple
 
 from .._costs.base import AbstractCost
+from .._costs.grid.cost import Grid
 from .._costs.point_cloud import PointCloud
+from .._costs.sparse import Sparse
 from .._graph.forest import forest
 from .._graph.programs import programs
 from .._penalties.moments import Moments
@@ -25,7 +27,7 @@ _PER_STATE, _BATCHED = 64, 8
 _KRYLOV, _DIRECT = 40, 1000
 # The most unknowns that are factorised at once, and the most entries of a tree's conditionals.
 _DENSE_SIZE, _TREE_ENTRIES = 2048, 2**24
-# Up to this many entries, any cost may be formed as a matrix.
+# Up to this many entries, a cost with products of its own may be formed as a matrix.
 _FORMED = 2**16
 
 
@@ -73,11 +75,14 @@ def newton_price(packed: Packed, *, has_tree: bool) -> Price:
 
 
 def _is_tree(packed: Packed) -> bool:
-    costs = (group.outline for group in packed.costs)
     return (
         forest(packed.graph) is not None
         and not any(isinstance(group.members, Moments) for group in packed.penalties)
-        and all(
-            x._is_plain or (x._has_exact_path and math.prod(x._sizes) <= _FORMED) for x in costs
-        )
+        and all(_may_form(group.outline) for group in packed.costs)
     )
+
+
+def _may_form(cost: AbstractCost) -> bool:
+    """A user's cost that has its own products may refuse to give its matrix."""
+    is_known = type(cost) in (Grid, PointCloud, Sparse) or not cost._overrides("log_apply")
+    return cost._is_plain or (is_known and math.prod(cost._sizes) <= _FORMED)
