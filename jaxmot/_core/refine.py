@@ -50,11 +50,12 @@ def refined(
 
     def advance(last: _Round) -> _Round:
         part = lax.select(last.excess <= goal / 4, zeros, last.rest)
-        needed = lax.min(last.worst, one)
-        found = solve(part, rtol=rtol / needed, max_steps=last.left)
+        found = solve(part, rtol=rtol / lax.min(last.worst, one), max_steps=last.left)
         value, rest = last.value + found.value, (last.rest - part) + found.rest
         excess = jnp.abs(rest) / (jnp.abs(rhs) + diagonal * jnp.abs(value) + floor)
-        norm, left = lax.max(last.norm, needed * found.residual), last.left - found.steps - _TOLL
+        # A part may lie outside a singular system's range, so only the whole's norm must fall.
+        norm = lax.select(last.left == max_steps, found.residual, last.norm)
+        left = last.left - found.steps - _TOLL
         return _Round(value, rest, excess, excess.max(), norm, left)
 
     def unfinished(last: _Round) -> Array:
