@@ -80,7 +80,9 @@ def _derivatives(seed, inputs, direction, weights, start):
         penalties = {k: make[kind](masses[k]) for k, kind in enumerate(kinds) if kind != "-"}
         problem = jm.Problem(dict(zip(edges, costs, strict=True)), penalties, epsilon)
         tol = 1e-10 if dtype == np.float64 else 2e-5
-        solution = jm.solve(problem, solver, init={k: start[k] for k in penalties}, tol=tol)
+        # A logarithm weighs entries that `tol` alone would let be off.
+        limits = {"tol": tol, "entry_tol": 1e-8 if dtype == np.float64 else 1e-3}
+        solution = jm.solve(problem, solver, init={k: start[k] for k in penalties}, **limits)
         return loss(jnp, solution.marginal(0, 1), *weights), solution.status
 
     gradient, status = jax.grad(value, has_aux=True)(inputs)
@@ -103,7 +105,8 @@ def draw(seed, case):
     inputs = costs, masses, np.array(10 ** rng.uniform(-1, 0))
 
     linear, logarithmic = np.zeros((2, *sizes[:2]))
-    allowed = np.outer(masses[0] > 0, masses[1] > 0)
+    # The kernel takes up to five more orders, and the logarithm needs an entry that is not zero.
+    allowed = np.outer(*masses[:2]) > 1e7 * np.finfo(dtype).tiny
     match rng.integers(3):
         case 0:
             linear = rng.normal(size=linear.shape)
