@@ -18,7 +18,6 @@ from .._core.options import Options
 from .._core.status import Status, has_status
 from .._messages.field import Flat
 from .._messages.products import Tier
-from .._penalties.moments import Moments
 from .._problem.packing import Packed
 from . import driver
 from .anderson import Anderson
@@ -93,8 +92,7 @@ def _run_whole(
                 return state
         return _run_in_pieces(recipe, method, options, state)
     recipe, options, state = frozen((recipe, options, state))
-    has_sums = any(isinstance(group.members, Moments) for group in recipe.packed.penalties)
-    if method.handover is not None and method.handover.patience and not has_sums:
+    if method.handover is not None and method.handover.patience:
         method = Anderson()
     if not is_sketched:
         return _run(recipe, method, options, state, None)

@@ -27,7 +27,7 @@ from .state import Reach, State, state_at
 from .system import AbstractLinearisable, AbstractMethod, AbstractSystem, Handover
 
 # With fewer potentials, sweeps beat conjugate gradients and seldom stall. A direct solve is then
-# tried only after so many steps, and a trace compiles it only for `Moments`, which stall more.
+# tried only after so many steps, and only outside a trace, where it can be compiled when needed.
 _MANY_BLOCKS, _STALLED = 5, 500
 # Sweeps are slow where so many terms meet, so Newton's method is compiled from the start.
 _HUB = 256
