@@ -4,19 +4,22 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: test test-defaults test-long test-oldest test-docs demo bench docs lint
+.PHONY: test test-defaults test-long test-full test-oldest test-docs demo bench docs lint
 
 # The tests of a file share shapes, and only a worker that runs them all traces each shape once.
 # The other targets have a few long files, which would leave workers idle.
 test: $(VENV)/.has-test $(if $(TESTS),,test-defaults)
-	$(PYTEST) --dist loadfile -m "not long" $(TESTS)
+	$(PYTEST) --dist loadfile -m "not long and not full" $(TESTS)
 
 # PLAIN_JAX=1 leaves out the settings of tests/conftest.py, so the code runs as it does for users.
 test-defaults: $(VENV)/.has-test
 	PLAIN_JAX=1 $(PYTEST) tests/defaults.py
 
 test-long: $(VENV)/.has-test
-	$(PYTEST) -m long $(TESTS)
+	$(PYTEST) -m "long and not full" $(TESTS)
+
+test-full: $(VENV)/.has-test
+	$(PYTEST) -m full $(TESTS)
 
 # Every `name>=version` among the dependencies is installed as `name==version`.
 test-oldest: VENV := $(VENV)-oldest

@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxmot as jm
 from tests.oracle import masses
@@ -69,3 +70,8 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(record)
+
+
+def with_full(values, *usual):
+    """Parameters of a test, of which all but the `usual` run only in `make test-full`."""
+    return [x if x in usual else pytest.param(x, marks=pytest.mark.full) for x in values]

@@ -8,6 +8,7 @@ import pytest
 import jaxmot as jm
 from tests.fuzz import models, problems, routes, wholes
 from tests.fuzz.__main__ import is_converged, run
+from tests.problems import with_full
 
 
 def assert_converges_where_it_should(module, seed, cases):
@@ -22,7 +23,8 @@ def assert_converges_where_it_should(module, seed, cases):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "seed", [*range(9), *range(problems.FIRST_LARGE, problems.FIRST_LARGE + 3)]
+    "seed",
+    with_full([*range(9), *range(problems.FIRST_LARGE, problems.FIRST_LARGE + 3)], 0, 2, 3, 6),
 )
 def test_no_status_lies(seed):
     assert_converges_where_it_should(problems, seed, 12)
@@ -38,13 +40,13 @@ def test_every_model_finds_the_optimum(index):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [0, 2, 5, 7])
+@pytest.mark.parametrize("seed", with_full([0, 2, 5, 7], 2, 5))
 def test_penalties_on_whole_marginals_find_the_optimum(seed):
     assert_converges_where_it_should(wholes, seed, 10)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", with_full([1, 2], 1))
 def test_every_route_gives_the_same_results(seed):
     for case in range(3):
         assert routes.check(seed, case) == jm.Status.CONVERGED

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmot as jm
+from tests.problems import with_full
 
 pytestmark = pytest.mark.long
 
@@ -95,7 +96,7 @@ def test_no_keyword_and_no_model_is_left_out():
 
 
 @pytest.mark.parametrize("group", GROUPS)
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", with_full(MODELS, "transport", "supervised", "variable_mass"))
 def test_a_keyword_keeps_the_result_or_is_refused(name, group):
     (run, read), reports = MODELS[name], []
     fillers = {"init": default(name), "progress": lambda *x: reports.append(x)}

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxmot as jm
 from tests.oracle import Tensor
+from tests.problems import with_full
 
 COST = np.array([[0, 1], [1, 0], [0.2, 0.7]]) + 0.25
 A, B = np.array([0.2, 0.3, 0.5]), np.array([0.6, 0.4])
@@ -71,7 +72,9 @@ def solved(name, dtype):
 
 @pytest.mark.long
 @pytest.mark.parametrize("dtypes", [(np.float64, np.float32), (np.float32, np.float64)])
-@pytest.mark.parametrize("name", ["two", "long", "loop", "smooth", "debiased"])
+@pytest.mark.parametrize(
+    "name", with_full(["two", "long", "loop", "smooth", "debiased"], "two", "loop")
+)
 def test_a_cast_changes_no_result(name, dtypes):
     def read(result):
         solution = getattr(result, "solution", result)

@@ -54,7 +54,13 @@ def test_a_fixed_chain_is_its_edges_one_by_one():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("dtype", "precision"), [("d", None), ("f", None), ("f", "extended")])
+@pytest.mark.parametrize(
+    ("dtype", "precision"),
+    [
+        ("f", None),
+        *(pytest.param(*x, marks=pytest.mark.full) for x in [("d", None), ("f", "extended")]),
+    ],
+)
 def test_parts_of_two_kinds_in_a_batch_with_gradients(dtype, precision):
     """A free node joins two edges, and all edges share one cost."""
 

@@ -15,6 +15,7 @@ from jaxmot._solve.instance import build
 from jaxmot._solve.tree import Tree
 from tests.fuzz.graphs import true_error
 from tests.oracle import Tensor, masses
+from tests.problems import with_full
 
 COUNT, SIZE = 15, 16
 CHAIN = [(t, t + 1) for t in range(COUNT - 1)]
@@ -142,7 +143,7 @@ def test_elimination_by_panels_pivots(seed):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["fixed chain", "capacities"])
+@pytest.mark.parametrize("name", with_full(["fixed chain", "capacities"], "capacities"))
 def test_gradients_at_a_sharp_epsilon(name):
     problem = clouds(name, 1e-3)
     tilt = np.random.default_rng(1).random((SIZE, SIZE))

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxmot as jm
 from tests.fuzz import derivatives
+from tests.problems import with_full
 
 COST, HALVES = np.array([[0, 1], [1, 0], [0.2, 0.7]]), np.array([0.5, 0.5])
 
@@ -38,6 +39,6 @@ def test_the_start_does_not_show_in_the_gradient_of_an_empty_state():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [1, 4, 10, 12, 17])
+@pytest.mark.parametrize("seed", with_full([1, 4, 10, 12, 17], 10, 17))
 def test_random_derivatives_agree(seed):
     assert all(derivatives.check(seed, case) == jm.Status.CONVERGED for case in range(12))
