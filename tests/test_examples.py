@@ -14,6 +14,7 @@ def test_the_learned_cost_has_the_prices_that_made_the_flows():
     assert_allclose(history[-1], learn_cost.TRUTH, rtol=0.02)
 
 
+@pytest.mark.long
 def test_the_palette_example_reads_greyscale_and_transparent_files(tmp_path, capsys):
     ramp = np.linspace(0, 1, 48).reshape(6, 8)
     see_through = np.stack([ramp, 1 - ramp, 0 * ramp, ramp > 0.5], -1)

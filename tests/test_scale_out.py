@@ -151,6 +151,7 @@ def test_two_processes_solve_one_problem(tmp_path):
     assert_allclose(found, dense_gradient(x, y, a, b, 0.1), atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_saved_solution_goes_on_in_a_new_process(tmp_path):
     eqx.tree_serialise_leaves(tmp_path / "early.eqx", jm.solve(resumable(), tol=0, max_steps=3))
     finish([launch("tests.workers", "resume", tmp_path)])

@@ -124,6 +124,7 @@ def priced_by_defjvps(price):
     return fn
 
 
+@pytest.mark.long
 def test_a_rule_that_jax_wraps_is_not_taken_for_an_earlier_one():
     def solve(price):
         return jm.transport(A, jm.Convex(priced_by_defjvps(price)), SQUARES, epsilon=0.3)

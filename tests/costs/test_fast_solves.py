@@ -59,6 +59,7 @@ def test_the_plan_and_the_gradient_are_those_of_the_matrix(name, dimension, gap)
 
 
 @pytest.mark.parametrize(("epsilon", "stretch"), [(1e-3, 1), (0.01, 5)])
+@pytest.mark.long
 def test_fast_gauss_declines_beyond_its_grid(epsilon, stretch):
     x, y = clouds(3)
     assert solver("FastGauss")(stretch * x, y, epsilon)[1][0] == jm.Status.INACCURATE

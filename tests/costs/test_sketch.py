@@ -30,6 +30,7 @@ def sketched_sums(cloud, first, second, epsilon):
 
 
 @given(st.integers(0, 2**16), st.floats(0.5, 50))
+@pytest.mark.long
 def test_a_sketch_has_the_true_marginals_where_it_was_made(seed, epsilon):
     x, y = CLOUDS[:2]
     first, second = (log_values(len(z), 1, seed=seed + k)[0] for k, z in enumerate((x, y)))

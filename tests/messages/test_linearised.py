@@ -34,6 +34,7 @@ def long_chain():
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-8), (np.float32, 1e-4)])
+@pytest.mark.long
 def test_it_is_the_derivative_of_the_exact_cavities(dtype, tol):
     wide, packed = (
         pack(long_chain(), 2**32, dtype=np.dtype(x), rounds_up=False) for x in (np.float64, dtype)

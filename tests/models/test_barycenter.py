@@ -85,6 +85,7 @@ def test_penalties_as_measures_of_unequal_sizes(formulation):
         assert_optimal(result, expected, weights, costs)
 
 
+@pytest.mark.long
 def test_debiasing_removes_the_blur():
     """Between Gaussians of one width, it is the Gaussian of that width at the mean."""
     x = np.linspace(0, 1, 60)

@@ -34,6 +34,7 @@ def test_the_cost_is_the_programmes_and_every_link_keeps_its_capacity():
     assert_allclose(result.table()["Dale", "Ash"].sum(), 0.05, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_a_table_in_any_form_and_order_gives_the_same_flows():
     table, expected = pd.DataFrame(DEMAND, TOWNS, TOWNS), flow().flow
     for links, demand in [
@@ -71,6 +72,7 @@ def test_a_pivoted_table_is_read_by_its_names_and_its_gaps_are_named():
         flow(demand=table.where(table > 0))
 
 
+@pytest.mark.long
 def test_float32_keeps_its_digits_though_each_origin_has_a_free_shift():
     links, rng = np.array([[0, 1], [1, 2], [0, 2]]), np.random.default_rng(0)
     roads = {"horizon": 3, "cost": np.float32(1), "capacity": np.array([90, 90, 20], np.float32)}

@@ -29,6 +29,7 @@ def test_it_is_the_debiased_value_and_vanishes_on_equal_measures(make, b):
     assert_allclose(same.value, 0, atol=1e-12)
 
 
+@pytest.mark.long
 def test_a_list_of_penalties_keeps_its_measure():
     result = jm.divergence([jm.KL(A), jm.Box()], jm.KL(2 * B), jm.PointCloud(X, Y), epsilon=0.1)
     own = relative_value(A, A, X, X, jm.KL) + relative_value(2 * B, 2 * B, Y, Y, jm.KL)

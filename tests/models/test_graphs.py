@@ -49,6 +49,7 @@ def test_a_shared_cost_is_held_once_and_memory_is_linear():
 
 
 @pytest.mark.parametrize("forbidden", [False, True])
+@pytest.mark.long
 def test_rounded_couplings_are_exactly_feasible(forbidden):
     costs = COSTS.copy()
     costs[0, 0, 1] = np.inf if forbidden else 1

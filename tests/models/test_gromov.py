@@ -44,6 +44,7 @@ def test_a_fused_problem_on_points_gives_pots_plan():
 
 
 @pytest.mark.parametrize("sides", [(A, B, {"mass": 0.6}), (jm.KL(A, 0.5), jm.KL(B, 0.5), {})])
+@pytest.mark.long
 def test_partial_and_unbalanced_plans_are_optimal_for_their_own_gradient(sides):
     solution = jm.gromov_wasserstein(*sides[:2], FIRST, SECOND, epsilon=0.05, **sides[2])
     plan = np.asarray(solution.marginal(0, 1))
@@ -62,6 +63,7 @@ def matched(x, y, epsilon, init=None):
     return solution.converged, solution.marginal(0, 1)
 
 
+@pytest.mark.long
 def test_isometric_clouds_and_symmetric_shapes_are_matched_in_a_float32_batch():
     angles, order = np.arange(12) * np.pi / 6, RNG.permutation(12)
     shapes = np.stack([X * [2, 1], np.stack([np.cos(angles), np.sin(angles)], 1)], dtype="f")

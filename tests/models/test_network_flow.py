@@ -95,6 +95,7 @@ def test_goods_that_start_at_their_destination_have_arrived():
     assert result.waiting == 0 and abs(result.arrived - 2) < 1e-9
 
 
+@pytest.mark.long
 def test_too_little_capacity_is_infeasible():
     with pytest.warns(RuntimeWarning, match="INFEASIBLE"):
         assert not solve(capacity=CAPACITY / 10).converged

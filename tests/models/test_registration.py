@@ -145,6 +145,7 @@ def test_the_example_names_a_vertex_that_it_cannot_read(line, tmp_path):
         read_obj(tmp_path / "shape.obj")
 
 
+@pytest.mark.long
 def test_a_symmetric_start_is_not_taken_for_a_minimum():
     cross = np.array([[2.0, 0], [-2, 0], [0, 1], [0, -1]])
     result = jm.register(

@@ -100,6 +100,7 @@ def relaxation(problem, counts):
 
 
 @pytest.mark.parametrize("epsilon", [0.05, 0.3, 2.5])
+@pytest.mark.long
 def test_it_agrees_with_sinkhorn_on_the_papers_families(epsilon):
     problem = families(epsilon)
     ours, exact = jm.solve(problem, SOLVER, tol=1e-9), jm.solve(problem, tol=1e-9)
@@ -134,6 +135,7 @@ def test_on_a_loop_it_solves_its_convex_programme(seed, epsilon):
     assert solution.objective <= Tensor(problem).optimise()[1] + 1e-7
 
 
+@pytest.mark.long
 def test_beliefs_answer_within_a_factor_and_nothing_else():
     problem = triangle()
     solution = differentiated(problem)[0]
@@ -191,6 +193,7 @@ def test_a_batch_on_a_wide_graph_in_float32_with_given_numbers():
 
 
 @pytest.mark.parametrize("make", [triangle, forest])
+@pytest.mark.long
 def test_gradients_agree_with_finite_differences(make):
     problem, rng = jax.tree.map(np.asarray, make()), np.random.default_rng(3)
     init = solved_forest() if make is forest else None

@@ -87,6 +87,7 @@ def test_a_batch_in_float32_keeps_its_members_apart():
     ("dtype", "epsilon"),
     [(np.float32, 5e-3), pytest.param(np.float64, 1e-3, marks=pytest.mark.long)],
 )
+@pytest.mark.long
 def test_a_group_lasso_whose_squares_underflow(dtype, epsilon):
     cost = (np.linspace(0, 1, 6)[:, None] - np.linspace(0, 1, 5)) ** 2
 
@@ -107,6 +108,7 @@ def test_a_group_lasso_whose_squares_underflow(dtype, epsilon):
     assert_allclose(slope, norms.value, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_attraction_leaves_the_symmetric_saddle():
     solution = jm.transport(HALVES, jm.Functional(lambda m: -m @ m), 0 * SWAP, epsilon=0.5)
     # The share p solves log(p / (1 - p)) = 4 (2 p - 1).

@@ -147,6 +147,7 @@ def raking(seed, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.long)])
+@pytest.mark.long
 def test_entry_tol_holds_each_sum_however_small(dtype):
     features, totals, weights = raking(1, dtype)
     penalties = [jm.Moments(features, totals), jm.Box(weights / 1.5, weights * 1.5)]

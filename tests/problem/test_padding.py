@@ -87,6 +87,7 @@ def test_a_users_penalty_keeps_the_size_of_its_node():
     assert_allclose(found, 0.2 * plan / plan.sum(1, keepdims=True), atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_marginal_on_many_small_nodes_is_not_blown_up():
     solution = jm.chain(
         [[0.2, 0.8]] + [None] * 15, np.zeros((2, 2)), epsilon=1.0, memory_limit=2**21
