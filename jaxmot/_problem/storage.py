@@ -92,7 +92,12 @@ def _with_level(z: Flat, level: Callable[[Any], Any]) -> Flat:
 
 def signed(z: Flat) -> Flat:
     """Scalings as they are stored."""
-    return _with_level(z, lambda _: np.full(1, _FLOAT64)) if z.dtype == np.float64 else z
+    # A plain constant could not join a batch on explicit mesh axes, so it is made from the level.
+    return (
+        _with_level(z, lambda level: (level > np.inf).astype(z.dtype) + _FLOAT64)
+        if z.dtype == np.float64
+        else z
+    )
 
 
 def unsigned(z: Flat) -> Flat:
