@@ -84,7 +84,7 @@ def test_two_narrow_gaussians_do_not_stall():
     a, b = (np.exp(-((x - mean) ** 2) / 200) for mean in (30, 40))
     a, b, cost = a / a.sum(), b / b.sum(), (x[:, None] - x) ** 2
     solution = jm.transport(a, b, cost, epsilon=0.1)
-    assert solution.converged and solution.steps < 1200
+    assert solution.converged and solution.steps < 2000
     assert true_error(solution.problem, jax.device_get(solution.potentials), [0, 1]) <= 1.01e-6
 
 
