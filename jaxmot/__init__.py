@@ -1,6 +1,7 @@
 """Multi-marginal optimal transport on graphs, in JAX."""
 
 from . import plot
+from ._core.relative import Relative
 from ._core.status import Status
 from ._costs.base import AbstractCost
 from ._costs.fast_gauss.cost import FastGauss
@@ -72,6 +73,7 @@ __all__ = [
     "Problem",
     "Quadratic",
     "Registration",
+    "Relative",
     "Shortfall",
     "Sinkhorn",
     "Solution",

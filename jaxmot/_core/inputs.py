@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .arrays import is_traced, on_device, on_host
 from .compiled import is_split
 from .labels import Labelled, Order, axes_of
+from .relative import Relative
 from .status import warn
 
 
@@ -23,6 +24,11 @@ def as_array(value: Any, name: str = "an array argument") -> Array:
     Concrete input stays concrete inside `jit`, so that its values can still be checked.
     """
     value = value.array if isinstance(value, Labelled) else value
+    if isinstance(value, Relative):
+        raise ValueError(
+            f"{name} cannot be Relative here, since no transport cost sets its scale. "
+            "Pass a number."
+        )
     if hasattr(value, "obsm") and hasattr(value, "var_names"):
         raise ValueError(
             f"{name} is an AnnData, which holds several arrays. Pass the one that you mean, such "

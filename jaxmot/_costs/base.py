@@ -233,12 +233,7 @@ class _Scaled(AbstractCost):
 
     @property
     def _needs_matrix(self) -> bool:
-        leaves, structure = jax.tree.flatten(self.cost)
-        types = (
-            jax.ShapeDtypeStruct(x.shape, x.dtype) if hasattr(x, "shape") else jax.typeof(x)
-            for x in leaves
-        )
-        return _reads_epsilon(structure, *types)
+        return is_given_by_kernel(self.cost)
 
     def matrix(self, epsilon: Scalar) -> Array:
         return scale_cost(self.cost.matrix(epsilon), self.factor)
@@ -275,6 +270,16 @@ class _Scaled(AbstractCost):
 
     def _conditions(self) -> list[Condition]:
         return self.cost._conditions()
+
+
+def is_given_by_kernel(cost: AbstractCost) -> bool:
+    """Whether the cost itself depends on epsilon, as `-epsilon * log(kernel)` does."""
+    leaves, structure = jax.tree.flatten(cost)
+    types = (
+        jax.ShapeDtypeStruct(x.shape, x.dtype) if hasattr(x, "shape") else jax.typeof(x)
+        for x in leaves
+    )
+    return _reads_epsilon(structure, *types)
 
 
 @functools.lru_cache(maxsize=64)

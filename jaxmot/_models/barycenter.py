@@ -13,6 +13,7 @@ from .._core.arrays import cast, common_dtype, is_traced, on_host
 from .._core.inputs import as_array, as_cost_array, as_scalar, in_order_of
 from .._core.labels import axes_of, labelled
 from .._core.logdomain import scale_cost
+from .._core.relative import DEFAULT_EPSILON, Relative
 from .._core.status import holds, non_negative, report, require
 from .._costs.base import AbstractCost, Scalar
 from .._pairwise.solve import Weighted, solve_pairwise
@@ -79,7 +80,7 @@ def barycenter(
     cost: Any,
     weights: Any = None,
     *,
-    epsilon: Any,
+    epsilon: Any = DEFAULT_EPSILON,
     formulation: Literal["multimarginal", "pairwise", "debiased"] = "multimarginal",
     self_cost: Any = None,
     **options: Unpack[SolveOptions],
@@ -97,7 +98,8 @@ def barycenter(
         cost: One cost, an array `(measures, n, m)` or a list, oriented (barycenter, measure).
         weights: One non-negative number per measure, by default `1 / len(measures)` each. They are
             not normalised. A zero weight is the limit from above, so forbidden pairs stay so.
-        epsilon: The weight of the entropy.
+        epsilon: The weight of the entropy. A `Relative` one is measured on the costs `w_j C_j` for
+            `"multimarginal"`, and else on `C_j`, since the weights then scale the entropy too.
         formulation: One of the three above.
         self_cost: For `"debiased"`, the cost from the barycenter's states to themselves, in any
             form that `cost` takes. A cost on points knows it. For any other it is the cost itself,
@@ -137,6 +139,7 @@ def barycenter(
     penalties = {j: Box() if isinstance(p, list) and not p else p for j, p in penalties.items()}
     star = dict(zip(edges, costs, strict=True))
     glued = Problem(star, {**penalties, CENTRE: Box()}, epsilon)
+    epsilon = glued.epsilon if isinstance(epsilon, Relative) else epsilon
     # A mirror has the centre's states.
     known = dict.fromkeys([CENTRE, *(node for _, node in mirrors)], glued._layout.labels[0])
     problem = Problem(LabelledCosts({**star, **mirrors}, known), penalties, epsilon)
@@ -169,7 +172,7 @@ def tree_barycenter(
     cost: Any,
     weights: Any = None,
     *,
-    epsilon: Any,
+    epsilon: Any = DEFAULT_EPSILON,
     **options: Unpack[SolveOptions],
 ) -> Solution:
     """Barycenters at all nodes without a measure, for the cost `sum_e w_e C_e` on the edges.
@@ -179,7 +182,7 @@ def tree_barycenter(
         edges: Pairs of nodes, in the order of each cost's axes.
         cost: One cost, an array `(edges, n, m)` or a list.
         weights: One non-negative number per edge, by default 1.
-        epsilon: The weight of the entropy.
+        epsilon: The weight of the entropy: a number, or `Relative` to the costs `w_e C_e`.
         **options: The solver and keywords of `solve`.
 
     ```python
@@ -208,6 +211,8 @@ def _guarded(epsilon: Any, conditions: list) -> Any:
     """An epsilon that the solver refuses if a traced condition fails."""
     if not is_traced(conditions):
         return epsilon
+    if isinstance(epsilon, Relative):
+        return Relative(_guarded(epsilon.share, conditions))
     return jnp.where(holds(conditions), as_scalar(epsilon, "epsilon"), jnp.nan)
 
 

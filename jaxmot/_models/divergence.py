@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.logdomain import safe_log, scale_cost
+from .._core.relative import DEFAULT_EPSILON, Relative
 from .._core.status import report
 from .._penalties.closed_form import KL, L1, Fixed, Shortfall
 from .._problem.problem import Problem
@@ -47,7 +48,7 @@ def divergence(
     b: Any,
     cost: Any,
     *,
-    epsilon: Any,
+    epsilon: Any = DEFAULT_EPSILON,
     self_costs: tuple[Any, Any] | None = None,
     **options: Unpack[SolveOptions],
 ) -> Divergence:
@@ -61,7 +62,8 @@ def divergence(
             penalties, the target is that of the first `Fixed`, or else `KL`, `L1` or `Shortfall`.
         b: The same for the second.
         cost: An array or a cost object.
-        epsilon: The weight of the entropy.
+        epsilon: The weight of the entropy. A `Relative` one is measured on `cost`, and that number
+            serves all three solves.
         self_costs: The cost within each measure. A cost on points knows them. Any other is taken
             to join two measures on the same states, and serves as both. That gives a warning
             if it does not look so or is traced, unless you pass `(cost, cost)`.
@@ -88,6 +90,7 @@ def divergence(
     solutions = []
     for k, (pair, between) in enumerate((((a, b), cost), ((a, a), first), ((b, b), second))):
         problem = Problem({(0, 1): between}, dict(enumerate(pair)), epsilon)
+        epsilon = problem.epsilon if isinstance(epsilon, Relative) else epsilon
         if not balanced:
             problem = Problem({(0, 1): between, **_references(problem)}, problem.penalties, epsilon)
         earlier = None if init is None else init.solutions[k]

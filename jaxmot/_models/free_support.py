@@ -1,5 +1,6 @@
 """Barycenters whose points move."""
 
+import dataclasses
 from typing import Any, Literal, TypedDict, Unpack
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from .._core.inputs import as_array, in_order_of
 from .._core.labels import axes_of
 from .._core.lbfgs import Vector, minimise
 from .._core.options import Options, default_tol, make_options, own_solver
+from .._core.relative import DEFAULT_EPSILON, Relative
 from .._core.result import AbstractOutcome
 from .._core.status import Remedies, Status, holds, report, require, spoil, worst_status
 from .._costs.base import Scalar
@@ -23,6 +25,7 @@ from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points
 from .._pairwise.system import weight_conditions
 from .._penalties.closed_form import Fixed
+from .._problem.epsilon import for_costs
 from .._problem.problem import Problem
 from .._solve.solve import checked_request
 from .._solve.solvers import AbstractSolver, Job
@@ -37,6 +40,7 @@ class FreeSupport(AbstractOutcome):
         points: The barycenter's points, which have equal masses.
         objective: The weighted sum of the transports' objectives.
         error: The estimated distance to a local minimum, over the spread of the clouds.
+        epsilon: The number that a `Relative` epsilon came to, or `None` if a number was given.
     """
 
     points: Points
@@ -44,6 +48,8 @@ class FreeSupport(AbstractOutcome):
     status: Int[Array, ""]
     error: Float[Array, ""]
     steps: Int[Array, ""]
+    # Users store these leaves, so a call with a number has none for it.
+    epsilon: Float[Array, ""] | None = None
 
     def _remedies(self) -> Remedies:
         return Remedies("a larger epsilon")
@@ -62,7 +68,7 @@ def free_support_barycenter(
     support: Any,
     weights: Any = None,
     *,
-    epsilon: Any,
+    epsilon: Any = DEFAULT_EPSILON,
     masses: Any = None,
     tol: Any = None,
     max_steps: Any = None,
@@ -79,7 +85,8 @@ def free_support_barycenter(
         clouds: A list of arrays `(n_j, d)`, or one array `(clouds, n, d)`.
         support: The first points `(k, d)`, or their number, to take them from the clouds.
         weights: One non-negative number per cloud, by default `1 / len(clouds)` each.
-        epsilon: The weight of the entropy.
+        epsilon: The weight of the entropy. A `Relative` one is measured on the squared distances
+            within each cloud, so it depends neither on the start nor on where the clouds lie.
         masses: One vector per cloud, with equal totals. By default they are uniform with total 1.
         tol: The bound on `error`, with the defaults of `solve`.
         max_steps: The limit on gradient steps, 1,000 by default.
@@ -111,6 +118,8 @@ def free_support_barycenter(
     require(weight_conditions(on_host(weights)))
     if masses is None:
         masses = [as_array(np.ones(len(cloud), int)) / len(cloud) for cloud in clouds]
+    if is_relative := isinstance(epsilon, Relative):
+        epsilon = for_costs(epsilon, [PointCloud(cloud, cloud) for cloud in clouds])
     # As a star, the input meets all the checks of a problem.
     costs = {("start", j): PointCloud(start, cloud) for j, cloud in enumerate(clouds)}
     star = Problem(costs, {j: Fixed(mass) for j, mass in enumerate(masses)}, epsilon)
@@ -119,6 +128,7 @@ def free_support_barycenter(
     found, start, weights, epsilon = cast((found, start, weights, star.epsilon), dtype)
     outer = make_options(dtype, tol, max_steps, progress, default_steps=1_000)
     result = _descend(found, start, weights, epsilon, outer, tuple(options.items()))
+    result = dataclasses.replace(result, epsilon=epsilon) if is_relative else result
     return report(result, result.status, result.error, throw=throw, tol=tol)
 
 

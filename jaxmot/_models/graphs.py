@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+from .._core.relative import DEFAULT_EPSILON
 from .._problem.problem import Problem
 from .._problem.scopes import Node
 from .._solve.solution import Solution
@@ -11,7 +12,7 @@ from .inputs import as_penalty, each_cost, each_measure
 
 
 def transport(
-    a: Any, b: Any, cost: Any, *, epsilon: Any, **options: Unpack[SolveOptions]
+    a: Any, b: Any, cost: Any, *, epsilon: Any = DEFAULT_EPSILON, **options: Unpack[SolveOptions]
 ) -> Solution:
     """Entropic transport from node 0 to node 1. The coupling is `marginal(0, 1)`.
 
@@ -19,7 +20,7 @@ def transport(
         a: The masses of node 0, which are fixed, or penalties on it. `None` leaves it free.
         b: The same for node 1.
         cost: An array `(n, m)` or a cost object.
-        epsilon: The weight of the entropy.
+        epsilon: The weight of the entropy: a number, or `Relative` to the costs.
         **options: The solver and keywords of `solve`.
 
     ```python
@@ -33,14 +34,16 @@ def transport(
     return solve(problem, **options)
 
 
-def chain(measures: Any, cost: Any, *, epsilon: Any, **options: Unpack[SolveOptions]) -> Solution:
+def chain(
+    measures: Any, cost: Any, *, epsilon: Any = DEFAULT_EPSILON, **options: Unpack[SolveOptions]
+) -> Solution:
     """Transport along the nodes `0, 1, ..., k - 1`, with a cost on each `(t, t + 1)`.
 
     Args:
         measures: An array with one row of fixed masses per node, or a list with an array,
             penalties or `None` (free) for each node.
         cost: One cost for all edges, which is stored once, an array `(edges, n, n)`, or a list.
-        epsilon: The weight of the entropy.
+        epsilon: The weight of the entropy: a number, or `Relative` to the costs.
         **options: The solver and keywords of `solve`.
 
     ```python
@@ -55,7 +58,9 @@ def chain(measures: Any, cost: Any, *, epsilon: Any, **options: Unpack[SolveOpti
     return _solve_on(edges, cost, dict(enumerate(penalties)), epsilon, options)
 
 
-def cycle(measures: Any, cost: Any, *, epsilon: Any, **options: Unpack[SolveOptions]) -> Solution:
+def cycle(
+    measures: Any, cost: Any, *, epsilon: Any = DEFAULT_EPSILON, **options: Unpack[SolveOptions]
+) -> Solution:
     """Like `chain`, with one more edge `(k - 1, 0)`, whose cost comes last.
 
     ```python
@@ -70,7 +75,12 @@ def cycle(measures: Any, cost: Any, *, epsilon: Any, **options: Unpack[SolveOpti
 
 
 def star(
-    measures: Any, cost: Any, *, epsilon: Any, hub: Any = None, **options: Unpack[SolveOptions]
+    measures: Any,
+    cost: Any,
+    *,
+    epsilon: Any = DEFAULT_EPSILON,
+    hub: Any = None,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """Like `chain`, with an edge `("hub", j)` to each of the nodes `0, 1, ..., k - 1`.
 

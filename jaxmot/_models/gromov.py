@@ -11,6 +11,7 @@ from .._core.arrays import cast, common_dtype
 from .._core.compiled import compiled
 from .._core.functions import lifted
 from .._core.inputs import as_array
+from .._core.relative import DEFAULT_EPSILON
 from .._penalties.closed_form import Box, Fixed
 from .._penalties.gromov import Gromov
 from .._problem.problem import Problem
@@ -25,7 +26,7 @@ def gromov_wasserstein(
     cost_a: Any,
     cost_b: Any,
     *,
-    epsilon: Any,
+    epsilon: Any = DEFAULT_EPSILON,
     cost: Any = None,
     weight: Any = 1.0,
     mass: Any = None,
@@ -44,7 +45,9 @@ def gromov_wasserstein(
         b: The same for node 1.
         cost_a: `A`, within node 0: an array `(n, n)` or a cost object such as `PointCloud(x, x)`.
         cost_b: `B`, within node 1.
-        epsilon: The weight of the entropy.
+        epsilon: The weight of the entropy. For a `Relative` one, the distortion counts as a cost:
+            its gradient at the coupling with equal entries. The deviation of that is taken to be
+            at least `weight * std(A) * std(B)` per unit of mass.
         cost: A cost between the nodes, for the fused problem.
         weight: The factor on the distortion.
         mass: For the partial problem, the total that moves. Masses `a` and `b` are then bounds.

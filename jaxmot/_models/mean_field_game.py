@@ -16,6 +16,7 @@ from .._costs.per_state import per_state
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
 from .._problem.alignment import LabelledCosts, aligned_terms
+from .._problem.epsilon import for_costs
 from .._problem.problem import Problem
 from .._solve.solve import SolveOptions, solve
 from .inputs import as_count, as_penalty, is_pairwise, listed
@@ -203,7 +204,7 @@ def _step(members: list[AbstractCost], species: int, shape: Shape, epsilon: Any)
         )
     if all(member is members[0] for member in members):
         return members[0]
-    return per_state(members, shape, as_scalar(epsilon, "epsilon"))
+    return per_state(members, shape, as_scalar(for_costs(epsilon, members), "epsilon"))
 
 
 def _by_time(value: Any, times: int, name: str) -> dict[int, Any]:

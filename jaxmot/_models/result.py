@@ -41,6 +41,11 @@ class AbstractResult(AbstractOutcome):
     def transport_cost(self) -> Float[Array, ""]:
         return self.solution.transport_cost
 
+    @property
+    def epsilon(self) -> Float[Array, ""]:
+        """The weight of the entropy, as the number that was used."""
+        return self.solution.epsilon
+
     def explain(self) -> str:
         """How the solve ended, as in `Solution.explain`."""
         return "\n".join([self.solution._outcome(), *self._places()])
@@ -79,6 +84,11 @@ class AbstractSeveral(AbstractOutcome):
     @property
     def steps(self) -> Int[Array, ""]:
         return self._all("steps").sum(-1, dtype=jnp.int32)
+
+    @property
+    def epsilon(self) -> Float[Array, ""]:
+        """The weight of the entropy, as the number that all the solves used."""
+        return self.solutions[0].epsilon
 
     def explain(self) -> str:
         """How each solve ended, as in `Solution.explain`."""

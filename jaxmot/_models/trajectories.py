@@ -17,10 +17,12 @@ from .._core.arrays import cast, common_dtype, is_traced, on_host
 from .._core.inputs import as_array, as_scalar, in_order_of
 from .._core.labels import Labelled, axes_of
 from .._core.logdomain import safe_log
+from .._core.relative import DEFAULT_EPSILON, Relative
 from .._core.status import non_negative, positive, report, require
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points
 from .._penalties.closed_form import KL, Fixed
+from .._problem.epsilon import for_costs
 from .._problem.problem import Problem
 from .._solve.reader import next_states
 from .._solve.several import solve_each, with_room
@@ -236,7 +238,7 @@ def _choice(key: PRNGKeyArray, weights: Array, n: int) -> Int[Array, "n"]:
 def trajectories(
     snapshots: Sequence[Any],
     *,
-    epsilon: Any,
+    epsilon: Any = DEFAULT_EPSILON,
     times: Any = None,
     growth: Any = None,
     masses: Any = None,
@@ -252,7 +254,8 @@ def trajectories(
     Args:
         snapshots: A list of point clouds `(cells, dimension)`.
         epsilon: The weight of the entropy. Cells that diffuse with variance `v` per coordinate and
-            unit of time have `epsilon = 2 v`.
+            unit of time have `epsilon = 2 v`. A `Relative` one is measured on the costs of all
+            steps together, as in a chain, and that number serves each.
         times: The increasing times of the snapshots, by default 0, 1, 2 and so on.
         growth: For each snapshot but the last, the factor by which each of its cells multiplies in
             a unit of time. The next snapshot is scaled to the grown total.
@@ -279,6 +282,9 @@ def trajectories(
     clouds = [as_points(given[0], x, "trajectories")[1] for x in given]
     shares = _by_cell(masses, given, clouds, "masses", len(given))
     rates = _by_cell(growth, given, clouds, "growth", len(given) - 1)
+    if isinstance(epsilon, Relative):
+        pairs = zip(itertools.pairwise(clouds), np.diff(times).tolist(), strict=True)
+        epsilon = for_costs(epsilon, [PointCloud(*pair, scale=1 / gap) for pair, gap in pairs])
     epsilon = as_scalar(epsilon, "epsilon")
     if marginal_weights is None:
         marginal_weights = (

@@ -11,10 +11,12 @@ from .._core.arrays import common_dtype, on_host
 from .._core.functions import has_functions, refreshed
 from .._core.inputs import as_scalar
 from .._core.labels import Tags
+from .._core.relative import Relative
 from .._core.status import positive, require
 from .._costs.base import Shape
 from .._penalties.base import AbstractPenalty
 from .alignment import aligned_terms
+from .epsilon import for_terms
 from .layout import Entry, Layout, member
 from .scopes import Key, Node, NodeShapes, as_nodes
 from .terms import (
@@ -42,7 +44,7 @@ class Problem(eqx.Module):
             list of these, which is their sum. One object on many scopes is stored once.
         penalties: By scope, a penalty or a list of them. The scope `()` is the total mass. A node
             without a penalty is free.
-        epsilon: The positive weight of the entropy.
+        epsilon: The positive weight of the entropy, or `Relative(share)` of the costs' deviation.
 
     ```python
     import jaxmot as jm
@@ -66,7 +68,7 @@ class Problem(eqx.Module):
         for name, given in (("costs", costs), ("penalties", penalties)):
             if not isinstance(given, Mapping):
                 raise ValueError(f"{name} must be a dict by scope, not {type(given).__name__}.")
-        self.epsilon = as_scalar(epsilon, "epsilon")
+        self.epsilon = as_scalar(1.0 if isinstance(epsilon, Relative) else epsilon, "epsilon")
         require([positive(on_host(self.epsilon), "epsilon")])
         nodes = dict.fromkeys(node for key in (*costs, *penalties) for node in as_nodes(key))
         if not nodes:
@@ -85,6 +87,8 @@ class Problem(eqx.Module):
         check_rounding(cost_terms, dtype)
         check_values(penalty_terms, "penalty")
         check_totals(penalty_terms, shapes)
+        if isinstance(epsilon, Relative):
+            self.epsilon = for_terms(epsilon, cost_terms, penalty_terms, shapes, dtype)
 
         numbers = {node: number for number, node in enumerate(nodes)}
         self._costs, cost_entries = store_terms(cost_terms, numbers, share=True)

@@ -40,7 +40,7 @@ def total_slack(targets: Sequence[Any]) -> float:
     return 5e-7 if eps < 1e-10 else max(2e-5, 2 * eps)
 
 
-class _Term(NamedTuple):
+class Term(NamedTuple):
     key: Any
     nodes: tuple[Node, ...]
     store: Any
@@ -50,13 +50,13 @@ class _Term(NamedTuple):
         return f"The {kind} on {self.key!r}"
 
 
-def _term(key: Any, value: Any) -> _Term:
+def _term(key: Any, value: Any) -> Term:
     store, row = (value.stack, value.index) if isinstance(value, Row) else (value, None)
     nodes = as_nodes(key)
-    return _Term(nodes if isinstance(key, tuple) else nodes[0], nodes, store, row)
+    return Term(nodes if isinstance(key, tuple) else nodes[0], nodes, store, row)
 
 
-def distinct_stores(terms: Sequence[_Term]) -> list[Any]:
+def distinct_stores(terms: Sequence[Term]) -> list[Any]:
     return list({id(term.store): term.store for term in terms}.values())
 
 
@@ -69,7 +69,7 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if mixed else [value]
 
 
-def _objects(costs: Mapping[Any, Any]) -> list[_Term]:
+def _objects(costs: Mapping[Any, Any]) -> list[Term]:
     return [_term(key, x) for key, value in costs.items() for x in _listed(value) if _is_object(x)]
 
 
@@ -79,7 +79,7 @@ def coordinates(costs: Mapping[Any, Any]) -> Tags:
     return Tags(next((axes[0].columns for axes in x), None) for x in rows) or NO_TAGS
 
 
-def read_costs(costs: Mapping[Any, Any], shapes: NodeShapes) -> list[_Term]:
+def read_costs(costs: Mapping[Any, Any], shapes: NodeShapes) -> list[Term]:
     terms = _objects(costs)
     # Cost objects come first, since only they can give a node the shape of a grid.
     for term in sorted(terms, key=lambda term: not isinstance(term.store, AbstractCost)):
@@ -121,7 +121,7 @@ def _lists_arrays(value: Any, nodes: tuple[Node, ...], shapes: NodeShapes) -> bo
     return len(shape) - 1 in (len(nodes), shapes.rank(nodes))
 
 
-def read_penalties(penalties: Mapping[Any, Any], shapes: NodeShapes) -> list[_Term]:
+def read_penalties(penalties: Mapping[Any, Any], shapes: NodeShapes) -> list[Term]:
     terms = [
         _term(key, penalty)
         for key, value in penalties.items()
@@ -150,7 +150,7 @@ def read_penalties(penalties: Mapping[Any, Any], shapes: NodeShapes) -> list[_Te
     return terms
 
 
-def fit_penalties(terms: Sequence[_Term], shapes: NodeShapes, dtype: np.dtype) -> list[_Term]:
+def fit_penalties(terms: Sequence[Term], shapes: NodeShapes, dtype: np.dtype) -> list[Term]:
     fitted: dict[Hashable, AbstractPenalty] = {}
     result = []
     for term in terms:
@@ -168,7 +168,7 @@ def fit_penalties(terms: Sequence[_Term], shapes: NodeShapes, dtype: np.dtype) -
     return result
 
 
-def _concrete(terms: Sequence[_Term]) -> Iterator[tuple[_Term, Any]]:
+def _concrete(terms: Sequence[Term]) -> Iterator[tuple[Term, Any]]:
     """Each member on the host. The rows of a traced stack are left to the solver's checks."""
     views = {id(store): on_host(store) for store in distinct_stores(terms)}
     for term in terms:
@@ -176,7 +176,7 @@ def _concrete(terms: Sequence[_Term]) -> Iterator[tuple[_Term, Any]]:
             yield term, member(views[id(term.store)], term.row)
 
 
-def check_values(terms: Sequence[_Term], kind: str) -> None:
+def check_values(terms: Sequence[Term], kind: str) -> None:
     distinct = list({(id(term.store), term.row): term for term in reversed(terms)}.values())[::-1]
     for term, value in _concrete(distinct):
         for leaf in jax.tree.leaves(value):
@@ -191,7 +191,7 @@ def check_values(terms: Sequence[_Term], kind: str) -> None:
         require(checked._conditions(), term.named(kind))
 
 
-def check_rounding(terms: Sequence[_Term], dtype: np.dtype) -> None:
+def check_rounding(terms: Sequence[Term], dtype: np.dtype) -> None:
     """Integers that were read as float64 follow the problem's other arrays into float32."""
     for term in {id(term.store): term for term in terms if term.row is None}.values():
         leaves = [x for x in jax.tree.leaves(term.store)[:2] if getattr(x, "ndim", 0)]
@@ -205,7 +205,7 @@ def check_rounding(terms: Sequence[_Term], dtype: np.dtype) -> None:
             )
 
 
-def check_totals(terms: Sequence[_Term], shapes: NodeShapes) -> None:
+def check_totals(terms: Sequence[Term], shapes: NodeShapes) -> None:
     fixed = [term for term in terms if term.store.is_fixed]
     totals = []
     for term, penalty in _concrete(fixed):
@@ -222,7 +222,7 @@ def check_totals(terms: Sequence[_Term], shapes: NodeShapes) -> None:
 
 
 def store_terms(
-    terms: Sequence[_Term], numbers: Mapping[Node, int], *, share: bool
+    terms: Sequence[Term], numbers: Mapping[Node, int], *, share: bool
 ) -> tuple[tuple[Any, ...], tuple[Entry, ...]]:
     """Stacks are always stored once. With `share`, so is every other object."""
     stores: list[Any] = []

@@ -126,6 +126,11 @@ class Solution(AbstractOutcome):
         """Whether this solves `NormProduct`'s approximation of a graph with loops."""
         return self._reader.approximate
 
+    @property
+    def epsilon(self) -> Float[Array, ""]:
+        """The weight of the entropy, as the number that was used."""
+        return self.problem.epsilon
+
     def marginal(self, *nodes: Node) -> Float[Array, "*shape"]:
         """The plan's marginal on any nodes, with their shapes joined. No node gives the total."""
         layout = self.problem._layout
