@@ -29,6 +29,8 @@ def as_array(value: Any, name: str = "an array argument") -> Array:
             f"{name} cannot be Relative here, since no transport cost sets its scale. "
             "Pass a number."
         )
+    if isinstance(value, str):
+        raise ValueError(f"{name} is the word {value!r}, which has no meaning here. Pass numbers.")
     if hasattr(value, "obsm") and hasattr(value, "var_names"):
         raise ValueError(
             f"{name} is an AnnData, which holds several arrays. Pass the one that you mean, such "

@@ -1,5 +1,6 @@
 """Inference on a hidden Markov population of which only counts are seen."""
 
+import math
 from typing import Any, Unpack
 
 import jax
@@ -13,6 +14,7 @@ from .._core.inputs import as_array, in_order_of
 from .._core.labels import axes_of, labelled
 from .._core.logdomain import safe_log
 from .._core.status import require
+from .._core.uniform import is_uniform
 from .._costs.base import AbstractCost
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
@@ -79,7 +81,12 @@ def aggregate_filter(
         costs |= {(t, f"symbol {t}"): channels[t] for t in range(times) if seen[t]}
     for t, found in enumerate(seen):
         penalties[t if emission is None or not found else f"symbol {t}"] = found
-    if is_penalty(initial):
+    if is_uniform(initial, "initial"):
+        is_object = isinstance(transition, AbstractCost)
+        shape = transition.shapes[0] if is_object else transition.shape[-2:-1]
+        with jax.ensure_compile_time_eval():
+            costs[0] = jnp.full(shape, math.log(math.prod(shape)))
+    elif is_penalty(initial):
         penalties[0] = [*penalties.get(0, []), *listed(initial)]
     elif initial is not None:
         costs[0] = _as_cost(in_order_of(transition, initial, "initial"), "initial", None)

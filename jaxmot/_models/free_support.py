@@ -20,6 +20,7 @@ from .._core.options import Options, default_tol, make_options, own_solver
 from .._core.relative import DEFAULT_EPSILON, Relative
 from .._core.result import AbstractOutcome
 from .._core.status import Remedies, Status, holds, report, require, spoil, worst_status
+from .._core.uniform import is_uniform
 from .._costs.base import Scalar
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points
@@ -87,7 +88,7 @@ def free_support_barycenter(
         weights: One non-negative number per cloud, by default `1 / len(clouds)` each.
         epsilon: The weight of the entropy. A `Relative` one is measured on the squared distances
             within each cloud, so it depends neither on the start nor on where the clouds lie.
-        masses: One vector per cloud, with equal totals. By default they are uniform with total 1.
+        masses: One vector per cloud, with equal totals. By default they are `"uniform"`.
         tol: The bound on `error`, with the defaults of `solve`.
         max_steps: The limit on gradient steps, 1,000 by default.
         init: An earlier result, whose points replace `support`.
@@ -103,6 +104,7 @@ def free_support_barycenter(
     ```
     """
     given = list(clouds)
+    masses = None if is_uniform(masses, "masses") else masses
     if not given or (masses is not None and len(masses) != len(given)):
         raise ValueError("Give at least one cloud, and if masses are given, one vector for each.")
     if masses is not None:

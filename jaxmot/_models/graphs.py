@@ -17,7 +17,8 @@ def transport(
     """Entropic transport from node 0 to node 1. The coupling is `marginal(0, 1)`.
 
     Args:
-        a: The masses of node 0, which are fixed, or penalties on it. `None` leaves it free.
+        a: The masses of node 0, which are fixed, or penalties on it. `"uniform"` is `1 / n` on
+            each state, and `None` leaves the node free.
         b: The same for node 1.
         cost: An array `(n, m)` or a cost object.
         epsilon: The weight of the entropy: a number, or `Relative` to the costs.
@@ -41,7 +42,7 @@ def chain(
 
     Args:
         measures: An array with one row of fixed masses per node, or a list with an array,
-            penalties or `None` (free) for each node.
+            `"uniform"`, penalties or `None` (free) for each node.
         cost: One cost for all edges, which is stored once, an array `(edges, n, n)`, or a list.
         epsilon: The weight of the entropy: a number, or `Relative` to the costs.
         **options: The solver and keywords of `solve`.

@@ -60,7 +60,7 @@ def gromov_wasserstein(
     x = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 2.0]])
     y = x[::-1, ::-1] + 5  # mirrored, moved and listed backwards
     within = jm.PointCloud(x, x), jm.PointCloud(y, y)
-    solution = jm.gromov_wasserstein(1 / 3, 1 / 3, *within, epsilon=0.5)
+    solution = jm.gromov_wasserstein("uniform", "uniform", *within)
     assert solution.marginal(0, 1).argmax(1).tolist() == [2, 1, 0]
     ```
     """

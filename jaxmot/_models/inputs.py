@@ -12,6 +12,7 @@ from .._core.functions import reread
 from .._core.inputs import as_array, as_cost_array
 from .._core.labels import axes_of, labelled
 from .._core.status import warn
+from .._core.uniform import is_uniform
 from .._costs.base import AbstractCost
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
@@ -26,9 +27,13 @@ def is_penalty(value: Any) -> bool:
 
 
 def as_penalty(measure: Any) -> Any:
-    """An array is a fixed marginal, and None a free one. Penalties stay as they are."""
+    """An array or "uniform" is a fixed marginal, and None a free one. Penalties stay as such."""
     if measure is None:
         return []
+    if is_uniform(measure, "A measure"):
+        return Fixed(measure)
+    if any(isinstance(x, AbstractPenalty) for x in listed(measure)) and not is_penalty(measure):
+        measure = [as_penalty(x) if isinstance(x, str) else x for x in measure]
     return measure if is_penalty(measure) else Fixed(measure)
 
 
@@ -38,8 +43,13 @@ def each_measure(measures: Any, name: str) -> list[Any]:
         result = [as_penalty(measure) for measure in measures]
         # A list of numbers alone is one measure, given in place of several.
         pairs = zip(measures, result, strict=True)
-        if not all(new is not old and new and not new.target.ndim for old, new in pairs):
+        if not all(
+            isinstance(new, Fixed) and not isinstance(old, Fixed | str) and not new.target.ndim
+            for old, new in pairs
+        ):
             return result
+    elif is_uniform(measures, name):
+        raise ValueError(f'{name} does not say how many there are. Pass ["uniform"] * count.')
     elif not isinstance(measures, AbstractPenalty):
         stacked = as_array(measures, name)
         if stacked.ndim >= 2 and len(stacked):

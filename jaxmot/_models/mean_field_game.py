@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from .._core.inputs import as_array, as_scalar
 from .._core.labels import Order, axes_of, labelled
+from .._core.uniform import as_masses, with_states
 from .._costs.base import AbstractCost, Shape
 from .._costs.dense import Dense, as_cost
 from .._costs.per_state import per_state
@@ -50,7 +51,7 @@ def mean_field_game(
     functions and such dicts is their sum. Nothing is multiplied by a time step.
 
     Args:
-        initial: The masses at time 0: `(*state)`, or `(species, *state)`.
+        initial: The masses at time 0: `(*state)`, `"uniform"`, or `(species, *state)`.
         cost: The cost of one step: a cost object (see `step_cost`) or an array `(n, n)`. A list of
             them gives each species its own dynamics, and a function of `t` returns the cost from
             `t` to `t + 1`.
@@ -98,13 +99,16 @@ def game_problem(
     state_cost: Any,
 ) -> tuple[Problem, Array | None]:
     """The problem of a game, and the coordinates of its states if the cost has any."""
-    first, initial = initial, as_array(initial, "initial")
+    first, initial = initial, as_masses(initial, "initial")
     if isinstance(cost, Mapping) or cost is None:
         raise ValueError("cost must be a cost, a list with one per species, or a function of time.")
     moves = [cost(t) if callable(cost) else cost for t in range(times - 1)]
     states = _states(first, moves)
     given = _each_once(lambda x: _members(x, states), moves)
     shape = max((member.shapes[0] for member in given[0]), key=len)
+    if isinstance(first, str):
+        with jax.ensure_compile_time_eval():
+            initial = jnp.broadcast_to(with_states(initial, math.prod(shape)), shape)
     if len(shape) == 1 and (axes := axes_of(first)) is not None:
         initial = states.arranged(
             initial, axes, (SPECIES, "state")[-len(axes) :], "initial", is_mass=True

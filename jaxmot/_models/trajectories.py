@@ -19,6 +19,7 @@ from .._core.labels import Labelled, axes_of
 from .._core.logdomain import safe_log
 from .._core.relative import DEFAULT_EPSILON, Relative
 from .._core.status import non_negative, positive, report, require
+from .._core.uniform import is_uniform
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points
 from .._penalties.closed_form import KL, Fixed
@@ -280,6 +281,9 @@ def trajectories(
         raise ValueError(f"trajectories needs at least two snapshots, but got {len(given)}.")
     times = _times(times, len(given))
     clouds = [as_points(given[0], x, "trajectories")[1] for x in given]
+    masses = None if is_uniform(masses, "masses") else masses
+    if isinstance(masses, list | tuple):
+        masses = [1.0 if is_uniform(x, "A member of masses") else x for x in masses]
     shares = _by_cell(masses, given, clouds, "masses", len(given))
     rates = _by_cell(growth, given, clouds, "growth", len(given) - 1)
     if isinstance(epsilon, Relative):

@@ -12,6 +12,7 @@ from .._core.labels import all_axes
 from .._core.logdomain import finite_or, safe_log
 from .._core.paired import is_paired, joined, paired_kernel
 from .._core.status import Condition, non_negative
+from .._core.uniform import as_masses
 from .base import AbstractPenalty, Marginal, Scalar, clamp
 
 
@@ -34,6 +35,9 @@ def _reach(weight: Array, epsilon: Scalar, log_mass: Marginal) -> Marginal:
 class Fixed(AbstractPenalty):
     """The constraint `m = target`.
 
+    Here and in the other penalties, `"uniform"` as a target or a bound is `1 / n` on each of the
+    marginal's `n` entries.
+
     ```python
     import jaxmot as jm
 
@@ -46,7 +50,7 @@ class Fixed(AbstractPenalty):
     target: Array
 
     def __init__(self, target: Any):
-        self.target = as_array(target, "the target of Fixed")
+        self.target = as_masses(target, "the target of Fixed")
         self._labels = all_axes(target)
 
     def value(self, marginal: Marginal) -> Marginal:
@@ -86,8 +90,8 @@ class Box(AbstractPenalty):
     upper: Array
 
     def __init__(self, lower: Any = 0.0, upper: Any = np.inf):
-        self.lower = as_array(lower, "the lower bound of Box")
-        self.upper = as_array(upper, "the upper bound of Box")
+        self.lower = as_masses(lower, "the lower bound of Box")
+        self.upper = as_masses(upper, "the upper bound of Box")
         self._labels = all_axes(lower, upper)
 
     def value(self, marginal: Marginal) -> Marginal:
@@ -133,7 +137,7 @@ class KL(AbstractPenalty):
     weight: Array
 
     def __init__(self, target: Any, weight: Any = 1.0):
-        self.target = as_array(target, "the target of KL")
+        self.target = as_masses(target, "the target of KL")
         self.weight = as_array(weight, "the weight of KL")
         self._labels = all_axes(target, weight)
 
@@ -180,7 +184,7 @@ class L1(AbstractPenalty):
     weight: Array
 
     def __init__(self, target: Any, weight: Any = 1.0):
-        self.target = as_array(target, "the target of L1")
+        self.target = as_masses(target, "the target of L1")
         self.weight = as_array(weight, "the weight of L1")
         self._labels = all_axes(target, weight)
 
@@ -226,7 +230,7 @@ class Shortfall(AbstractPenalty):
     weight: Array
 
     def __init__(self, target: Any, weight: Any):
-        self.target = as_array(target, "the target of Shortfall")
+        self.target = as_masses(target, "the target of Shortfall")
         self.weight = as_array(weight, "the weight of Shortfall")
         self._labels = all_axes(target, weight)
 

@@ -20,6 +20,7 @@ from .._core.labels import all_axes
 from .._core.logdomain import finite_or, safe_log
 from .._core.roots import differentiable_root, increasing_root, log_omega
 from .._core.status import Condition, finite, non_negative
+from .._core.uniform import as_masses
 from .base import AbstractPenalty, Marginal, Place, Scalar, clamp
 from .closed_form import log_bound
 
@@ -74,7 +75,7 @@ class Quadratic(AbstractPenalty):
     weight: Array
 
     def __init__(self, target: Any, weight: Any = 1.0):
-        self.target = as_array(target, "the target of Quadratic")
+        self.target = as_masses(target, "the target of Quadratic")
         self.weight = as_array(weight, "the weight of Quadratic")
         self._labels = all_axes(target, weight)
 
@@ -122,7 +123,7 @@ class Power(AbstractPenalty):
     p: Array
 
     def __init__(self, target: Any, weight: Any = 1.0, *, p: Any):
-        self.target = as_array(target, "the target of Power")
+        self.target = as_masses(target, "the target of Power")
         self.weight = as_array(weight, "the weight of Power")
         self.p = as_array(p, "the exponent of Power")
         self._labels = all_axes(target, weight, p)

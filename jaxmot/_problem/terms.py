@@ -15,6 +15,7 @@ from .._core.arrays import is_traced, on_host
 from .._core.inputs import as_cost_array, warn_of_rounding
 from .._core.labels import NO_TAGS, Tags
 from .._core.status import require
+from .._core.uniform import with_states
 from .._costs.base import AbstractCost
 from .._costs.dense import Dense
 from .._penalties.base import AbstractPenalty, Place
@@ -163,7 +164,8 @@ def fit_penalties(terms: Sequence[Term], shapes: NodeShapes, dtype: np.dtype) ->
             place = Place(
                 term.nodes, each, jax.ShapeDtypeStruct(shape, dtype), term.named("penalty")
             )
-            fitted[identity] = term.store._fitted(place) if term.row is None else term.store
+            store = with_states(term.store, math.prod(shape))
+            fitted[identity] = store._fitted(place) if term.row is None else store
         result.append(term._replace(store=fitted[identity]))
     return result
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.arrays import cast, common_dtype, on_host, select
 from .._core.compiled import compiled_with
 from .._core.functions import lifted, refreshed
-from .._core.inputs import as_array, as_scalar
+from .._core.inputs import as_scalar
 from .._core.labels import axes_of
 from .._core.options import Options, make_options, own_solver
 from .._core.result import AbstractOutcome
@@ -29,6 +29,7 @@ from .._core.status import (
     require,
     spoil,
 )
+from .._core.uniform import as_masses, with_states
 from .._costs.base import AbstractCost
 from .._costs.dense import as_cost
 from .._costs.point_cloud import PointCloud
@@ -125,7 +126,8 @@ def read_inputs(cost: Any, rho1: Any, rho2: Any, tau: Any, beta: Any, balanced: 
             f"The cost has nodes of shapes {cost.shapes}. Pass a non-empty matrix, or a cost "
             "between two nodes, and use jax.vmap for several."
         )
-    rho = as_array(rho1, "rho1"), as_array(rho2, "rho2")
+    n, m = cost._sizes
+    rho = with_states(as_masses(rho1, "rho1"), n), with_states(as_masses(rho2, "rho2"), m)
     for name, array, shape in zip(("rho1", "rho2"), rho, cost.shapes, strict=True):
         if array.shape not in ((), shape):
             raise ValueError(

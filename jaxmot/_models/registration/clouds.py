@@ -15,6 +15,7 @@ from ..._core.status import (
     positive,
     require,
 )
+from ..._core.uniform import as_masses, is_uniform, with_states
 from ..._costs.points import Points, as_points
 from ..._variable_mass.solve import (
     as_tau,
@@ -78,9 +79,11 @@ def read_clouds(source: Any, target: Any, masses: Any, tau: Any, beta: Any, init
     if source.shape[1] not in (2, 3):
         raise ValueError(f"The points have dimension {source.shape[1]}. Pass (n, 2) or (n, 3).")
     masses = (1.0, 1.0) if masses is None else masses
+    masses = (masses, masses) if is_uniform(masses, "masses") else masses
     if not isinstance(masses, tuple | list) or len(masses) != 2:
         raise ValueError("masses must be a pair: those of the source, and those of the target.")
-    masses = tuple(as_array(side, "masses") for side in masses)
+    sides = zip(masses, (source, target), strict=True)
+    masses = tuple(with_states(as_masses(side, "masses"), len(points)) for side, points in sides)
     for side, points in zip(masses, (source, target), strict=True):
         if side.shape not in ((), points.shape[:1]):
             raise ValueError(
