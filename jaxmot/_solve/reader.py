@@ -57,7 +57,9 @@ class TreeReader(AbstractReader):
     def _parts(self, solution: Solution) -> tuple[Packed, Flat, Array]:
         return *remembered(solution, "packed", lambda: self._packed(solution)), solution.status
 
-    def _read(self, solution: Solution, keep: Scope, tilt: Scope | None, values: Any) -> Array:
+    def _read(
+        self, solution: Solution, keep: Scope, tilt: Scope | None, values: Any, is_log: bool = False
+    ) -> Array:
         (packed, z, status), layout = self._parts(solution), solution.problem._layout
         local = programs(packed.graph).local(keep, tilt)
         if local is None:
@@ -66,15 +68,18 @@ class TreeReader(AbstractReader):
         if tilt is not None:
             values = stacked([values], packed.graph.shape(tilt)).reshape(len(values), -1)
         if local is None:
-            found = _probe(packed, z, status, values, keep, tilt)
+            found = _probe(packed, z, status, values, keep, tilt, is_log)
         else:
             (kind, registers, _, row), places = local
             operands = _operands(solution, packed, z, registers, places)
-            found = _local(packed, operands, np.int32(row), status, values, kind)
+            found = _local(packed, operands, np.int32(row), status, values, kind, is_log)
         return cropped(found, packed.graph.shape(keep), layout.shape(keep))
 
     def marginal(self, solution: Solution, scope: Scope) -> Array:
         return self._read(solution, scope, None, None)
+
+    def log_marginal(self, solution: Solution, scope: Scope) -> Array:
+        return self._read(solution, scope, None, None, is_log=True)
 
     def apply(self, solution: Solution, values: Array, source: Scope, target: Scope) -> Array:
         return self._read(solution, source, target, values)
@@ -118,10 +123,13 @@ def _messages(packed: Packed, z: Flat) -> list[Stacked]:
     return field.run(field.programs, field.programs.messages, z)
 
 
-def _answer(field: Field, read: Callable[[Any], Array], values: Array | None) -> Array:
+def _answer(
+    field: Field, read: Callable[[Any], Array], values: Array | None, is_log: bool
+) -> Array:
     """A marginal from its logarithm `read(tilt)`, or expectations, which are its derivatives."""
     if values is None:
-        return jnp.exp(field.absolute(read(None)))
+        logs = field.absolute(read(None))
+        return logs if is_log else jnp.exp(logs)
 
     def tilted(tilt: Array) -> Array:
         return field.absolute(read(field.register(tilt)))
@@ -129,9 +137,15 @@ def _answer(field: Field, read: Callable[[Any], Array], values: Array | None) ->
     return jax.vmap(lambda v: jax.jvp(tilted, (jnp.zeros_like(values[0]),), (v,))[1])(values)
 
 
-@compiled_with(5)
+@compiled_with(5, 6)
 def _local(
-    packed: Packed, operands: Operands, row: Array, status: Array, values: Any, kind: Contract
+    packed: Packed,
+    operands: Operands,
+    row: Array,
+    status: Array,
+    values: Any,
+    kind: Contract,
+    is_log: bool,
 ) -> Array:
     field = build(packed).field
 
@@ -139,12 +153,18 @@ def _local(
         tables = [total([tilt if x is None else take(*x) for x in parts]) for parts in operands]
         return field.evaluate(kind, tables, row)
 
-    return spoil(_answer(field, read, values), status)
+    return spoil(_answer(field, read, values, is_log), status)
 
 
-@compiled_with(4, 5)
+@compiled_with(4, 5, 6)
 def _probe(
-    packed: Packed, z: Flat, status: Array, values: Any, keep: Scope, tilt: Scope | None
+    packed: Packed,
+    z: Flat,
+    status: Array,
+    values: Any,
+    keep: Scope,
+    tilt: Scope | None,
+    is_log: bool,
 ) -> Array:
     instance = build(packed)
     probed = programs(packed.graph, keep, tilt)
@@ -154,7 +174,7 @@ def _probe(
             0
         ][0]
 
-    return spoil(_answer(instance.field, read, values), status)
+    return spoil(_answer(instance.field, read, values, is_log), status)
 
 
 def _value(

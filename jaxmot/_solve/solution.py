@@ -19,11 +19,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._core.arrays import cast, is_traced, on_host, through_host
 from .._core.inputs import as_array
 from .._core.labels import as_pandas
+from .._core.logdomain import safe_log
 from .._core.result import AbstractOutcome
 from .._core.status import Remedies, Status, advice
 from .._graph.junction_tree import Scope
 from .._problem.problem import Problem
-from .._problem.scopes import Key, Node
+from .._problem.scopes import Key, Node, as_nodes
+from .assignment import assignment
 from .explain import places, remedies
 from .new_points import at_points
 
@@ -43,6 +45,10 @@ class AbstractReader(abc.ABC):
     def ordinary(self, solution: "Solution") -> "Solution":
         """The same plan as the solution of a problem without smooth penalties."""
         return solution
+
+    def log_marginal(self, solution: "Solution", scope: Scope) -> Float[Array, "*shape"]:
+        """A reader that can should give it also where the marginal underflows."""
+        return safe_log(self.marginal(solution, scope))
 
     @abc.abstractmethod
     def marginal(self, solution: "Solution", scope: Scope) -> Float[Array, "*shape"]: ...
@@ -219,6 +225,26 @@ class Solution(AbstractOutcome):
         return self._each(
             lambda s: through_host(arrange, self._reader.apply(s, columns, given, asked))
         )
+
+    def assignment(self, source: Key = 0, target: Key = 1) -> Int[Array, "*shape"]:
+        """For each state of the source, the flat index of one state of the target.
+
+        It is the state that gets most of its mass. Between equally many states of equal mass none
+        repeats: the pairs then have the largest product of the coupling's entries, which for two
+        nodes is the cheapest assignment, at any epsilon. The coupling is formed.
+
+        States without mass do not count. They get -1, as do all states of a void solution.
+
+        ```python
+        import jaxmot as jm
+
+        solution = jm.transport("uniform", "uniform", jm.PointCloud([0, 1, 2], [9, 7, 8]))
+        assert solution.assignment().tolist() == [1, 2, 0]
+        ```
+        """
+        both = self.problem._layout.scope((*as_nodes(source), *as_nodes(target)))
+        count = len(as_nodes(source))
+        return self._each(lambda s: assignment(s, both[:count], both[count:]))
 
     def sample(self, key: PRNGKeyArray, n: int) -> dict[Node, Int[Array, "n"]]:
         """`n` exact draws from the plan over its total mass, as each node's flat state indices.
