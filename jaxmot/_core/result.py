@@ -9,8 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .arrays import is_local, on_host
-from .status import Remedies, Status, has_status
+from .arrays import is_local, is_traced, on_host
+from .status import Remedies, Status, advice, has_status
+
+
+def require_single(result: Any, name: str, instead: str) -> None:
+    """A pandas object holds neither tracers nor a batch."""
+    if is_traced(result) or jnp.ndim(result.status):
+        raise ValueError(f"{name} needs one concrete result. Use {instead} under jit and vmap.")
 
 
 class AbstractOutcome(eqx.Module):
@@ -20,6 +26,20 @@ class AbstractOutcome(eqx.Module):
     def converged(self: Any) -> Bool[Array, ""]:
         """Whether the results are finite and `error` is within the tolerance."""
         return has_status(jnp.asarray(self.status), Status.CONVERGED)
+
+    def explain(self) -> str:
+        """How the solve ended, what to try, and where known, which states are furthest off."""
+        return "\n".join([self._outcome(), *self._places()])
+
+    def _outcome(self: Any) -> str:
+        if is_traced(self) or jnp.ndim(self.status):
+            raise ValueError(
+                "explain needs one concrete solution. Return it from jit first, and pick a member "
+                "of a batch with jax.tree.map(lambda x: x[k], solution)."
+            )
+        status = Status(int(self.status))
+        head = f"{status.name} after {int(self.steps)} steps, with error {float(self.error):.3g}."
+        return f"{head} {advice(status, self._remedies(), self.error)}"
 
     def __repr__(self: Any) -> str:
         """How the solve ended, and what can be read. It compiles no result."""
@@ -47,6 +67,9 @@ class AbstractOutcome(eqx.Module):
 
     def _remedies(self) -> Remedies:
         return Remedies()
+
+    def _places(self) -> list[str]:
+        return []
 
     def _summary(self) -> list[str]:
         return []

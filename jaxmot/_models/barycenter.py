@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import cast, common_dtype, is_traced, on_host
 from .._core.inputs import as_array, as_cost_array, as_scalar, in_order_of
-from .._core.labels import axes_of, labelled
+from .._core.labels import as_pandas, axes_of, labelled
 from .._core.logdomain import scale_cost
 from .._core.relative import DEFAULT_EPSILON, Relative
+from .._core.result import require_single
 from .._core.status import holds, non_negative, report, require
 from .._costs.base import AbstractCost, Scalar
 from .._pairwise.solve import Weighted, solve_pairwise
@@ -52,6 +53,15 @@ class Barycenter(AbstractResult):
     def coupling(self, index: int) -> Float[Array, "*shape"]:
         """The coupling with one measure, with the barycenter's axes first."""
         return self.solution.marginal(CENTRE, index)
+
+    def table(self, index: int | None = None) -> Any:
+        """The barycenter as a labelled `Series`, or `coupling(index)` as a `DataFrame`."""
+        if index is not None:
+            return self.solution.table(CENTRE, index)
+        require_single(self, "table", "barycenter")
+        layout = self.solution.problem._layout
+        axis = layout.labels[layout.scope(CENTRE)[0]]
+        return as_pandas(np.array(self.barycenter).ravel(), [(CENTRE, axis)])
 
     @property
     def couplings(self) -> list[Float[Array, "*shape"]]:

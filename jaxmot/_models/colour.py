@@ -38,6 +38,14 @@ class ColourTransfer(AbstractResult):
     image: Float[Array, "*pixels channels"]
     solution: Solution
 
+    def coupling(self) -> Float[Array, "colours target_colours"]:
+        """The share of the pixels that goes from each source colour to each target colour."""
+        return self.solution.coupling()
+
+    def table(self) -> Any:
+        """The coupling as a `DataFrame`."""
+        return self.solution.table(0, 1)
+
 
 def colour_transfer(
     source: Any,

@@ -39,6 +39,14 @@ class Divergence(AbstractSeveral):
         """The same as `value`."""
         return self.value
 
+    def coupling(self) -> Float[Array, "*shape"]:
+        """The mass that goes from each state of `a` to each state of `b`."""
+        return self.solutions[0].coupling()
+
+    def table(self) -> Any:
+        """The coupling as a `DataFrame`, with the labels of the inputs."""
+        return self.solutions[0].table(0, 1)
+
     def _names(self) -> tuple[str, ...]:
         return "From a to b", "From a to itself", "From b to itself"
 

@@ -14,7 +14,7 @@ from .inputs import as_penalty, each_cost, each_measure
 def transport(
     a: Any, b: Any, cost: Any, *, epsilon: Any = DEFAULT_EPSILON, **options: Unpack[SolveOptions]
 ) -> Solution:
-    """Entropic transport from node 0 to node 1. The coupling is `marginal(0, 1)`.
+    """Entropic transport from node 0 to node 1. The result's `coupling()` is the plan.
 
     Args:
         a: The masses of node 0, which are fixed, or penalties on it. `"uniform"` is `1 / n` on

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core.arrays import cast, like
 from .._core.inputs import as_array, as_scalar
+from .._core.labels import as_pandas
+from .._core.result import require_single
 from .._costs.grid.cost import Grid
 from .._costs.point_cloud import PointCloud
 from .._costs.tabulated import Tabulated
@@ -63,9 +65,20 @@ class Population(AbstractResult):
             return self._over_time(
                 lambda p, t: p.solution.marginal(*given, t, t + 1), self.times - 1
             )
-        if not isinstance(time, int | np.integer) or not 0 <= time < self.times - 1:
-            raise ValueError(f"time must be an integer from 0 to {self.times - 2}, not {time!r}.")
-        return self.solution.marginal(*given, time, time + 1)
+        return self.solution.marginal(*given, self._step(time), time + 1)
+
+    def coupling(self, time: int, *, by_species: bool = False) -> Float[Array, "..."]:
+        """The same as `flow(time)`, under the name that it has in other results."""
+        return self.flow(time, by_species=by_species)
+
+    def table(self, time: int | None = None) -> Any:
+        """A `DataFrame` of `density` with a row for each time, or else of `coupling(time)`."""
+        require_single(self, "table", "density or coupling")
+        if time is not None:
+            return self.solution.table(self._step(time), time + 1)
+        layout = self.solution.problem._layout
+        axes = [("time", None), ("state", layout.labels[layout.scope(0)[0]])]
+        return as_pandas(np.array(self.density).reshape(self.times, -1), axes)
 
     def velocity(
         self, points: Any = None, *, dt: Any = 1.0, by_species: bool = False
@@ -103,6 +116,11 @@ class Population(AbstractResult):
         drawn = self.solution.sample(key, n)
         states = jnp.stack([drawn[t] for t in range(self.times)], -1)
         return Paths(states, drawn.get(SPECIES, jnp.minimum(drawn[0], 0)))
+
+    def _step(self, time: Any) -> int:
+        if not isinstance(time, int | np.integer) or not 0 <= time < self.times - 1:
+            raise ValueError(f"time must be an integer from 0 to {self.times - 2}, not {time!r}.")
+        return int(time)
 
     def _given(self, by_species: bool) -> tuple[str, ...]:
         if by_species and SPECIES not in self.solution.problem.shapes:

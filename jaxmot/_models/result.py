@@ -46,9 +46,8 @@ class AbstractResult(AbstractOutcome):
         """The weight of the entropy, as the number that was used."""
         return self.solution.epsilon
 
-    def explain(self) -> str:
-        """How the solve ended, as in `Solution.explain`."""
-        return "\n".join([self.solution._outcome(), *self._places()])
+    def _outcome(self) -> str:
+        return self.solution._outcome()
 
     def _places(self) -> list[str]:
         return self.solution._places()

@@ -15,9 +15,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core.arrays import cast, common_dtype, is_traced, on_host
 from .._core.inputs import as_array, as_scalar, in_order_of
-from .._core.labels import Labelled, axes_of
+from .._core.labels import Axis, Labelled, as_pandas, axes_of
 from .._core.logdomain import safe_log
 from .._core.relative import DEFAULT_EPSILON, Relative
+from .._core.result import require_single
 from .._core.status import non_negative, positive, report, require
 from .._core.uniform import is_uniform
 from .._costs.point_cloud import PointCloud
@@ -68,6 +69,10 @@ class Trajectories(AbstractSeveral):
         """The mass that goes from each cell of snapshot `t` to each cell of the next."""
         return self.solutions[_position(t, len(self.solutions), "t")].marginal(0, 1)
 
+    def table(self, t: int) -> Any:
+        """`coupling(t)` as a `DataFrame`, with the labels of the cells."""
+        return self.solutions[_position(t, len(self.solutions), "t")].table(0, 1)
+
     def apply(self, values: Any, source: int, target: int) -> Float[Array, "cells ..."]:
         """For each cell of `source`, the mean of `values` over its descendants or its ancestors.
 
@@ -89,13 +94,40 @@ class Trajectories(AbstractSeveral):
 
         Cells whose label is missing, as NaN or `None`, come under `None`.
         """
-        names, codes = _classes(labels)
-        columns = np.equal.outer(codes, np.arange(len(names))).astype(int)
-        axes = axes_of(labels)
-        found = self.apply(
-            Labelled(as_array(columns), (*axes, None)) if axes else columns, source, target
-        )
+        names, members = _members(labels)
+        found = self.apply(members, source, target)
         return OrderedDict((name, found[..., k]) for k, name in enumerate(names))
+
+    def transitions(
+        self, early_labels: Any, late_labels: Any, source: int, target: int = -1
+    ) -> Any:
+        """A `DataFrame` of the probability that a type at `source` leads to a type at `target`.
+
+        It has a row for each early label and a column for each late one. A row is the mean of
+        `fates` over its cells, weighted by `masses`, so it sums to 1. Without mass it is NaN.
+
+        ```python
+        import jaxmot as jm
+
+        result = jm.trajectories([[-1.0, 1.0], [-2.0, -1.8, 2.0, 2.1]])
+        table = result.transitions(["west", "east"], ["left", "left", "right", "right"], 0)
+        assert table.loc["west", "left"] > 0.99
+        ```
+        """
+        require_single(self, "transitions", "fates")
+        if any(far < near for _, near, far in self._steps(source, target)):
+            raise ValueError("transitions lead forward in time. Swap source and target.")
+        (early, starts), (late, ends) = _members(early_labels), _members(late_labels)
+        for name, members in (("early_labels", starts), ("late_labels", ends)):
+            if members.ndim != 2:
+                raise ValueError(f"{name} has shape {members.shape[:-1]}. Give one for each cell.")
+        masses = np.asarray(self._on(source, starts, "early_labels")).T * np.asarray(
+            self.masses[source]
+        )
+        fates = self.apply(self._on(target, ends, "late_labels"), source, target)
+        with np.errstate(invalid="ignore"):
+            table = masses @ np.asarray(fates) / masses.sum(1, keepdims=True)
+        return as_pandas(table, [("from", Axis(tuple(early))), ("to", Axis(tuple(late)))])
 
     def descendants(self, cells: Any, source: int, target: int) -> Float[Array, "cells"]:
         """Where some cells of `source`, a mask or weights, are at a later `target`. Sums to 1."""
@@ -206,6 +238,13 @@ def _log_grown(solution: Solution) -> Array:
     cost, epsilon = cast((solution.problem.costs[0, 1], solution.problem.epsilon), grown.dtype)
     logs = f / epsilon + cost.log_apply(g[None] / epsilon, epsilon, False)[0]
     return jnp.where(grown > 0, safe_log(grown), logs)
+
+
+def _members(labels: Any) -> tuple[list[Hashable], Any]:
+    """The distinct labels, and for each a column that is 1 at the cells that have it."""
+    (names, codes), axes = _classes(labels), axes_of(labels)
+    columns = np.equal.outer(codes, np.arange(len(names))).astype(int)
+    return names, Labelled(as_array(columns), (*axes, None)) if axes else columns
 
 
 def _classes(labels: Any) -> tuple[list[Hashable], np.ndarray]:

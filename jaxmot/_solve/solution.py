@@ -21,11 +21,12 @@ from .._core.inputs import as_array
 from .._core.labels import as_pandas
 from .._core.logdomain import safe_log
 from .._core.result import AbstractOutcome
-from .._core.status import Remedies, Status, advice
+from .._core.status import Remedies
 from .._graph.junction_tree import Scope
 from .._problem.problem import Problem
 from .._problem.scopes import Key, Node, as_nodes
 from .assignment import assignment
+from .distortion import distortion
 from .explain import places, remedies
 from .new_points import at_points
 
@@ -143,6 +144,10 @@ class Solution(AbstractOutcome):
         scope = layout.scope(nodes[0] if len(nodes) == 1 else nodes)
         return self._each(lambda s: self._reader.marginal(s, scope))
 
+    def coupling(self, source: Key = 0, target: Key = 1) -> Float[Array, "*shape"]:
+        """The mass from each state of the source to each of the target: their joint marginal."""
+        return self.marginal(*as_nodes(source), *as_nodes(target))
+
     def table(self, *nodes: Node) -> Any:
         """The marginal as a pandas object, with the labels of the inputs.
 
@@ -166,6 +171,14 @@ class Solution(AbstractOutcome):
     def transport_cost(self) -> Float[Array, ""]:
         """`sum_F <C_F, M_F>`."""
         return self._each(self._reader.transport_cost)
+
+    @property
+    def distortion(self) -> Float[Array, ""]:
+        """`sum (A_ik - B_jl)^2 M_ij M_kl`, over all `Gromov` penalties and without their weights.
+
+        This is the Gromov-Wasserstein distance as POT reports it, with no root taken.
+        """
+        return self._each(distortion)
 
     @property
     def duality_gap(self) -> Float[Array, ""]:
@@ -257,20 +270,6 @@ class Solution(AbstractOutcome):
         return self._each(
             lambda s: OrderedDict(zip(names, self._reader.sample(s, key, int(n)), strict=True))
         )
-
-    def explain(self) -> str:
-        """How the solve ended, which scopes and states are furthest off, and what to try."""
-        return "\n".join([self._outcome(), *self._places()])
-
-    def _outcome(self) -> str:
-        if is_traced(self) or jnp.ndim(self.status):
-            raise ValueError(
-                "explain needs one concrete solution. Return it from jit first, and pick a member "
-                "of a batch with jax.tree.map(lambda x: x[k], solution)."
-            )
-        status = Status(int(self.status))
-        head = f"{status.name} after {int(self.steps)} steps, with error {float(self.error):.3g}."
-        return f"{head} {advice(status, self._remedies(), self.error)}"
 
     def _remedies(self) -> Remedies:
         return remedies(self)

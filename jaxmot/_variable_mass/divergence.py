@@ -1,5 +1,6 @@
 """The variable-mass energies, corrected to be zero between a set and itself."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from .._core.options import own_solver
 from .._core.result import AbstractOutcome
 from .._core.status import Remedies, report, worst_status
 from .._costs.dense import as_cost
-from .solve import VariableMassResult, read_inputs, solved
+from .solve import VariableMassResult, in_one_order, read_inputs, solved, with_labels
 
 
 class VariableMassDivergence(AbstractOutcome):
@@ -34,6 +35,14 @@ class VariableMassDivergence(AbstractOutcome):
     def objective(self) -> Float[Array, ""]:
         """The same as `free_energy`."""
         return self.free_energy
+
+    def coupling(self) -> Float[Array, "..."]:
+        """The plan between the two sets."""
+        return self.terms[0].coupling()
+
+    def table(self) -> Any:
+        """The coupling as a `DataFrame`, with the labels of the inputs."""
+        return self.terms[0].table()
 
     def _remedies(self) -> Remedies:
         return self.terms[0]._remedies()
@@ -94,9 +103,10 @@ def variable_mass_divergence(
     if init is not None and not isinstance(init, VariableMassDivergence):
         raise ValueError("init must be an earlier result of variable_mass_divergence.")
     first, second = _self_costs(cost, self_costs)
+    between, labels = in_one_order(cost, rho1, rho2)
     problems = [
         read_inputs(*sets, tau, beta, balanced)
-        for sets in ((cost, rho1, rho2), (first, rho1, rho1), (second, rho2, rho2))
+        for sets in (between, (first, rho1, rho1), (second, rho2, rho2))
     ]
     problems = cast(problems, common_dtype(problems))
     terms = tuple(
@@ -104,6 +114,9 @@ def variable_mass_divergence(
         for inputs, start in zip(problems, [None] * 3 if init is None else init.terms, strict=True)
     )
     result = _combine(terms)
+    result = dataclasses.replace(
+        result, terms=(with_labels(result.terms[0], labels), *result.terms[1:])
+    )
     return report(result, result.status, result.error, throw=throw, tol=tol)
 
 

@@ -1,5 +1,6 @@
 """Koehl, Delarue and Orland's transport with variable masses at finite temperature."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -14,9 +15,9 @@ from .._core.arrays import cast, common_dtype, on_host, select
 from .._core.compiled import compiled_with
 from .._core.functions import lifted, refreshed
 from .._core.inputs import as_scalar
-from .._core.labels import axes_of
+from .._core.labels import NO_TAGS, Tags, as_pandas, axes_of
 from .._core.options import Options, make_options, own_solver
-from .._core.result import AbstractOutcome
+from .._core.result import AbstractOutcome, require_single
 from .._core.status import (
     Condition,
     Remedies,
@@ -63,11 +64,22 @@ class VariableMassResult(AbstractOutcome):
     steps: Int[Array, ""]
     _potentials: Float[Array, "2 size"]
     _balanced: bool = eqx.field(static=True)
+    _labels: Tags = eqx.field(default=NO_TAGS, repr=False)  # of the two sets' points
 
     @property
     def objective(self) -> Float[Array, ""]:
         """The same as `free_energy`."""
         return self.free_energy
+
+    def coupling(self) -> Float[Array, "..."]:
+        """The same as `plan`, under the name that it has in other results."""
+        return self.plan
+
+    def table(self) -> Any:
+        """The coupling as a `DataFrame`, with the labels of the inputs."""
+        require_single(self, "table", "coupling")
+        plan = np.array(self.plan).reshape(self.masses[0].size, -1)
+        return as_pandas(plan, list(enumerate(self._labels or (None, None))))
 
     def _remedies(self) -> Remedies:
         return Remedies("a smaller, fixed beta")
@@ -116,10 +128,23 @@ class Inputs(eqx.Module):
         return abs(first - second) <= self.rounding * first
 
 
+def in_one_order(cost: Any, rho1: Any, rho2: Any) -> tuple[tuple[Any, Any, Any], Tags]:
+    """The three inputs without their labels, and the labels of the two sets."""
+    if not (any(axes_of(x) for x in (cost, rho1, rho2)) or getattr(cost, "_labels", None)):
+        return (cost, rho1, rho2), NO_TAGS
+    costs, penalties, axes = aligned_terms({(0, 1): cost}, {0: Fixed(rho1), 1: Fixed(rho2)})
+    return (costs[0, 1], penalties[0].target, penalties[1].target), Tags(map(axes.get, (0, 1)))
+
+
+def with_labels(result: VariableMassResult, labels: Tags) -> VariableMassResult:
+    """Labels on a mass that broadcasts are not those of the points."""
+    pairs = zip(labels, result.masses, strict=False)
+    labels = Tags(x if x and (len(x.labels),) == mass.shape else None for x, mass in pairs)
+    return dataclasses.replace(result, _labels=labels) if labels else result
+
+
 def read_inputs(cost: Any, rho1: Any, rho2: Any, tau: Any, beta: Any, balanced: bool) -> Inputs:
-    if any(axes_of(x) for x in (cost, rho1, rho2)) or getattr(cost, "_labels", None):
-        costs, penalties, _ = aligned_terms({(0, 1): cost}, {0: Fixed(rho1), 1: Fixed(rho2)})
-        cost, rho1, rho2 = costs[0, 1], penalties[0].target, penalties[1].target
+    (cost, rho1, rho2), _ = in_one_order(cost, rho1, rho2)
     cost = as_cost(cost)
     if len(cost.shapes) != 2 or 0 in cost._sizes:
         raise ValueError(
@@ -329,6 +354,7 @@ def variable_mass(
     assert result.masses[1][2] < 1e-3  # the far point is left out
     ```
     """
-    inputs = read_inputs(cost, rho1, rho2, tau, beta, balanced)
-    result = solved(inputs, init, linear_solver, tol, max_steps, progress)
+    sets, labels = in_one_order(cost, rho1, rho2)
+    inputs = read_inputs(*sets, tau, beta, balanced)
+    result = with_labels(solved(inputs, init, linear_solver, tol, max_steps, progress), labels)
     return report(result, result.status, result.error, throw=throw, tol=tol)

@@ -51,6 +51,7 @@ def test_states_without_mass_take_no_part():
     assert_cheapest(np.searchsorted(np.flatnonzero(b), found[a > 0]), C[a > 0][:, b > 0])
 
 
+@pytest.mark.long
 def test_each_member_of_a_batch_is_decided_by_itself():
     costs = np.stack([C, COSTS["ties"], C, C * np.nan])
     masses = np.stack([EVEN, EVEN, RNG.dirichlet(np.ones(N)), EVEN])

@@ -3,12 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core.arrays import cast, common_dtype
 from ..._core.inputs import as_array
-from ..._core.labels import NO_TAGS, Axis, Order, Tags, axes_of
-from ..._core.result import AbstractOutcome
+from ..._core.labels import NO_TAGS, Axis, Order, Tags, as_pandas, axes_of
+from ..._core.result import AbstractOutcome, require_single
 from ..._costs.points import Points
 from .poses import Pose, Scalar
 
@@ -39,6 +40,20 @@ class Registration(AbstractOutcome):
     def objective(self) -> Scalar:
         """The same as `loss`."""
         return self.loss
+
+    def coupling(self) -> Float[Array, "n m"]:
+        """The mass that goes from each point of the source to each of the target, at this pose."""
+        if not hasattr(self.transport, "coupling"):
+            raise ValueError(
+                "This registration has no coupling, since it used overlap or a loss that returns "
+                "none. Solve a transport from its points to the target."
+            )
+        return self.transport.coupling()
+
+    def table(self) -> Any:
+        """The coupling as a `DataFrame`, with the points numbered."""
+        require_single(self, "table", "coupling")
+        return as_pandas(np.array(self.coupling()), [("source", None), ("target", None)])
 
     def apply(self, points: Any) -> Float[Array, "... d"]:
         """Move other points, `(..., d)`, as the source was moved.
