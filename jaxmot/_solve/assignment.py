@@ -56,7 +56,7 @@ def _fixed_masses(solution: "Solution", scope: Scope) -> Any:
     for entry in problem._layout.penalties:
         if entry.scope == scope and (store := problem._penalties[entry.store]).is_fixed:
             target = member(on_host(store), entry.row).bounds()[0]
-            xp = np if isinstance(target, np.ndarray | np.generic) else jnp
+            xp: Any = np if isinstance(target, np.ndarray | np.generic) else jnp
             return xp.broadcast_to(target, problem._layout.shape(scope)).ravel()
     return None
 
