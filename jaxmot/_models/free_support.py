@@ -1,6 +1,5 @@
 """Barycenters whose points move."""
 
-import dataclasses
 from typing import Any, Literal, TypedDict, Unpack
 
 import equinox as eqx
@@ -37,11 +36,12 @@ from .inputs import as_weights
 class FreeSupport(AbstractOutcome):
     """The result of `free_support_barycenter`.
 
+    If epsilon was `Relative` or left out, the result also has the number used, as `epsilon`.
+
     Attributes:
         points: The barycenter's points, which have equal masses.
         objective: The weighted sum of the transports' objectives.
         error: The estimated distance to a local minimum, over the spread of the clouds.
-        epsilon: The number that a `Relative` epsilon came to, or `None` if a number was given.
     """
 
     points: Points
@@ -49,11 +49,15 @@ class FreeSupport(AbstractOutcome):
     status: Int[Array, ""]
     error: Float[Array, ""]
     steps: Int[Array, ""]
-    # Users store these leaves, so a call with a number has none for it.
-    epsilon: Float[Array, ""] | None = None
 
     def _remedies(self) -> Remedies:
         return Remedies("a larger epsilon")
+
+
+class RelativeFreeSupport(FreeSupport):
+    """One more leaf, which results that users stored for a number as epsilon do not have."""
+
+    epsilon: Float[Array, ""]
 
 
 class InnerOptions(TypedDict, total=False):
@@ -130,7 +134,7 @@ def free_support_barycenter(
     found, start, weights, epsilon = cast((found, start, weights, star.epsilon), dtype)
     outer = make_options(dtype, tol, max_steps, progress, default_steps=1_000)
     result = _descend(found, start, weights, epsilon, outer, tuple(options.items()))
-    result = dataclasses.replace(result, epsilon=epsilon) if is_relative else result
+    result = RelativeFreeSupport(*jax.tree.leaves(result), epsilon) if is_relative else result
     return report(result, result.status, result.error, throw=throw, tol=tol)
 
 
