@@ -134,7 +134,7 @@ def free_support_barycenter(
     found, start, weights, epsilon = cast((found, start, weights, star.epsilon), dtype)
     outer = make_options(dtype, tol, max_steps, progress, default_steps=1_000)
     result = _descend(found, start, weights, epsilon, outer, tuple(options.items()))
-    result = RelativeFreeSupport(*jax.tree.leaves(result), epsilon) if is_relative else result
+    result = RelativeFreeSupport(**vars(result), epsilon=epsilon) if is_relative else result
     return report(result, result.status, result.error, throw=throw, tol=tol)
 
 
