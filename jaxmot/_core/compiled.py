@@ -1,7 +1,13 @@
-"""`jax.jit` for the library's own functions, whatever mesh or transfer guard the caller has set."""
+"""`jax.jit` for the library's own functions, whatever mesh or transfer guard the caller has set.
+
+Each function keeps a bounded number of programs. A solver's takes tens of megabytes and hundreds
+of memory maps, of which a process may have only 65,530 on Linux.
+"""
 
 import functools
-from collections.abc import Callable
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -9,6 +15,8 @@ from jax.core import Tracer
 from jax.sharding import NamedSharding, PartitionSpec, auto_axes, reshard, use_abstract_mesh
 
 from .arrays import is_local
+
+_KEPT = 48
 
 
 def is_split(leaf: Any) -> bool:
@@ -30,33 +38,73 @@ def _explicit_mesh(leaves: list[Any]) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
+class _Programs:
+    """What is compiled of a function for arguments of some shapes. It is freed with this object."""
+
+    def __init__(
+        self, fn: Callable[..., Any], static: tuple[int, ...], options: dict, traced: Callable
+    ):
+        # JAX keeps code for as long as the function lives, so this one is made for the purpose.
+        @functools.wraps(fn)
+        def own(*args: Any) -> Any:
+            traced()
+            return fn(*args)
+
+        def on_mesh(mesh: Any, fixed: tuple, *args: Any) -> Any:
+            def call(*args: Any) -> Any:
+                moving, constants = iter(args), iter(fixed)
+                places = range(len(args) + len(fixed))
+                return own(*(next(constants if k in static else moving) for k in places))
+
+            whole = NamedSharding(mesh, PartitionSpec())
+            with use_abstract_mesh(mesh):
+                if any(map(is_split, jax.tree.leaves(args))):
+                    # The compiler chooses how one problem is spread, which explicit axes forbid.
+                    return auto_axes(call, out_sharding=whole)(*args)
+                return call(*reshard(args, whole))
+
+        self.plain = jax.jit(own, static_argnums=static, **options)
+        self.on_mesh = jax.jit(on_mesh, static_argnums=(0, 1))
+        self.count = 0
+
+
+class _Store:
+    """The programs of one function. Those whose shapes were met longest ago make room."""
+
+    def __init__(self, fn: Callable[..., Any], static: tuple[int, ...], options: dict):
+        self._new = functools.partial(_Programs, fn, static, options)
+        self._kept: OrderedDict[Hashable, _Programs] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def programs(self, shapes: Hashable) -> _Programs:
+        with self._lock:
+            if shapes not in self._kept:
+                self._kept[shapes] = self._new(functools.partial(self._count, shapes))
+            self._kept.move_to_end(shapes)
+            return self._kept[shapes]
+
+    def _count(self, shapes: Hashable) -> None:
+        with self._lock:
+            if shapes in self._kept:
+                self._kept[shapes].count += 1
+            while sum(x.count for x in self._kept.values()) > _KEPT:
+                self._kept.popitem(last=False)
+
+
 def compiled(fn: Callable[..., Any], *static: int, **options: Any) -> Callable[..., Any]:
     """`static` are the positions of the static arguments. All arguments are positional."""
-    jitted = jax.jit(fn, static_argnums=static, **options)
-
-    @functools.partial(jax.jit, static_argnums=(0, 1))
-    def on_mesh(mesh: Any, fixed: tuple, *args: Any) -> Any:
-        def call(*args: Any) -> Any:
-            moving, constants = iter(args), iter(fixed)
-            return fn(
-                *(next(constants if k in static else moving) for k in range(len(args) + len(fixed)))
-            )
-
-        whole = NamedSharding(mesh, PartitionSpec())
-        with use_abstract_mesh(mesh):
-            if any(map(is_split, jax.tree.leaves(args))):
-                # The compiler chooses how one problem is spread, which explicit axes do not allow.
-                return auto_axes(call, out_sharding=whole)(*args)
-            return call(*reshard(args, whole))
+    store = _Store(fn, static, options)
 
     @functools.wraps(fn)
     def dispatch(*args: Any) -> Any:
         moving = [x for k, x in enumerate(args) if k not in static]
+        leaves = jax.tree.leaves(moving)
+        programs = store.programs(tuple(getattr(x, "shape", ()) for x in leaves))
         # Small arguments are NumPy arrays on purpose.
         with jax.transfer_guard_host_to_device("allow"):
-            if (mesh := _explicit_mesh(jax.tree.leaves(moving))) is None:
-                return jitted(*args)
-            return on_mesh(mesh, tuple(args[k] for k in sorted(static)), *moving)
+            if (mesh := _explicit_mesh(leaves)) is None:
+                return programs.plain(*args)
+            return programs.on_mesh(mesh, tuple(args[k] for k in sorted(static)), *moving)
 
     return dispatch
 
