@@ -8,7 +8,7 @@ up, so that a nearby size finds its code compiled.
 import collections
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -38,6 +38,13 @@ _ENTRYWISE = (Fixed, Box, KL, L1, Shortfall, Quadratic, Power, Congestion)
 # The work of a sweep, in table entries, that padding may add. One size less saves compiling several
 # kinds of instruction, which takes as long as a hundred sweeps over `_PER_SIZE` entries.
 _FREE, _SHARE, _PER_SIZE = 2**16, 0.08, 2**21
+# Outside a trace, padding may also make a sweep so many times as long, by at most so many entries.
+# Over a few dozen solves between two nodes, those take as long as compiling one more class.
+_FOLD, _PER_CLASS = 4, 2**20
+# The sizes of the classes are powers of two up to twice this, and then its multiples.
+_STRIDE = 256
+# What a cost without a matrix visits for each state.
+_PER_STATE = 64
 # Under a trace no code is reused, and this many sizes are worth copying the inputs only if they are
 # small and close. Large inputs may be sharded, which a trace does not tell.
 _FEW_SIZES, _SMALL = 3, 128
@@ -60,12 +67,13 @@ class Structure(NamedTuple):
     reads: tuple[Scope, ...]  # that a reader wants as one table
     limit: int
     rounds_up: bool
+    effort: int = 1  # the time that an entry takes in a whole solve, over that in plain transport
 
 
 @functools.lru_cache(maxsize=256)
 def padded_shapes(structure: Structure) -> tuple[Shape, ...]:
     """The fewest and roundest sizes that add little work."""
-    layout, rigid, _, _, _, limit, rounds_up = structure
+    layout, rigid, _, _, _, limit, rounds_up, effort = structure
     sizes = [math.prod(shape) for shape in layout.shapes]
     loose = [k for k, shape in enumerate(layout.shapes) if len(shape) == 1 and k not in rigid]
     distinct = sorted({sizes[node] for node in loose}, reverse=True)
@@ -87,23 +95,43 @@ def padded_shapes(structure: Structure) -> tuple[Shape, ...]:
     def volumes(padded: Sequence[int]) -> tuple[int, int]:
         """Of the largest tables, and of all the work."""
         each = [math.prod(padded[node] for node in scope) for scope in tables]
-        return sum(each), sum(each) + sum(padded[node] for node in sides)
+        return sum(each), sum(each) + _PER_STATE * sum(padded[node] for node in sides)
 
     least = volumes(sizes)[1]
-    for ratio in (math.inf, 8, 4, 2, 1.4, 1.2, 1.1, 1):
-        merged = _merged(distinct, ratio)
-        saved = max(0, len(distinct) - max(len(set(merged.values())), _FEW_SIZES - 1))
-        allowed = least + max(_FREE, _SHARE * least) + _PER_SIZE * saved * min(saved, 8)
-        for digits in (0, 1, 2, 3, 4, 5, 64) if rounds_up or is_few else (64,):
-            padded = applied({size: _rounded(x, digits) for size, x in merged.items()})
-            held, work = volumes(padded)
-            # Every message is held, and the limit must not refuse what fits without padding.
-            if work <= allowed and 2 * held <= limit:
-                return tuple(
-                    x if n == size else (n,)
-                    for x, n, size in zip(layout.shapes, padded, sizes, strict=True)
-                )
+    spare = max(_FREE / effort, _SHARE * least)
+    if rounds_up:
+        # The number of sweeps grows with the graph, and the time to compile hardly does.
+        worth = _PER_CLASS / (effort * max(1, len(sizes) - 1) ** 2)
+        spare = max(spare, min((_FOLD - 1) * least, worth))
+    for targets, count in _choices(distinct, rounds_up, rounds_up or is_few):
+        saved = max(0, len(distinct) - max(count, _FEW_SIZES - 1))
+        held, work = volumes(padded := applied(targets))
+        # Every message is held, and the limit must not refuse what fits without padding.
+        if work <= least + spare + _PER_SIZE * saved * min(saved, 8) and 2 * held <= limit:
+            return tuple(
+                x if n == size else (n,)
+                for x, n, size in zip(layout.shapes, padded, sizes, strict=True)
+            )
     return layout.shapes
+
+
+def _choices(
+    descending: Sequence[int], has_classes: bool, rounds: bool
+) -> Iterator[tuple[dict[int, int], int]]:
+    """Padded sizes by size, with how many are left by merging. Those that share most come first."""
+    if has_classes:
+        top, lower = _size_class(descending[0]), (_STRIDE, _STRIDE // 4, 1)
+        for least in (top, *lower) if len(descending) < _FEW_SIZES else (top,):
+            targets = {size: max(_size_class(size), min(least, top)) for size in descending}
+            yield targets, len(set(targets.values()))
+    for ratio in (math.inf, 8, 4, 2, 1.4, 1.2, 1.1, 1):
+        count = len(set((merged := _merged(descending, ratio)).values()))
+        for digits in (0, 1, 2, 3, 4, 5, 64) if rounds else (64,):
+            yield {size: _rounded(x, digits) for size, x in merged.items()}, count
+
+
+def _size_class(size: int) -> int:
+    return min(_rounded(size, 0), -(-_rounded(size, 5) // _STRIDE) * _STRIDE)
 
 
 def common_sizes(pairs: Sequence[tuple[int, ...]]) -> dict[int, int]:
