@@ -48,6 +48,8 @@ DEFAULT_MEMORY_LIMIT = 2**32
 _FEW, _LARGE = 8, 2**14
 # A stored cost has a kernel beside it, and temporaries of its size.
 _COPIES = 4
+# The effort of a solve for each feature of `Moments`.
+_PER_FEATURE = 16
 _DENSE = jax.tree.structure(Dense(constant(0, float)))
 
 
@@ -99,6 +101,8 @@ def pack(
     costs = _cost_parts(problem, limit)
     penalties = _with_outlines((entry.scope, source) for entry, source in block_entries(problem))
     rigid = frozenset(rigid).union(*(x.scope for x in (*costs, *penalties) if x.outline.is_rigid))
+    moments = [x.outline.part for x in penalties if type(x.outline.part) is Moments]
+    effort = max([1, *(_PER_FEATURE * x.features.shape[0] for x in moments)])
     room = None if rigid or reads else layout.room
     shapes = room or padding.padded_shapes(
         padding.Structure(
@@ -109,11 +113,13 @@ def pack(
             reads,
             limit,
             rounds_up and is_eager(problem),
+            effort,
         )
     )
     grown = padding.grown_nodes(layout.shapes, shapes, rigid) if shapes != layout.shapes else set()
     grown = set(range(len(shapes))) if room else grown
-    costs += _masks(grown.difference(*(x.scope for x in penalties)), layout, shapes)
+    masking = (x.scope for x in penalties if type(x.outline.part) is not Moments)
+    costs += _masks(grown.difference(*masking), layout, shapes)
     cost_groups = _cost_groups(costs, shapes, grown)
     penalty_groups = _penalty_groups(penalties, shapes, grown)
     graph = Graph(
@@ -190,7 +196,7 @@ def _as_block(penalty: AbstractPenalty) -> AbstractPenalty:
             "multimarginal formulation."
         )
     if isinstance(penalty, Moments):
-        return penalty._unnamed()
+        return padding.with_state_axis(penalty._unnamed())
     return (
         Fixed(penalty.bounds()[0]) if penalty.is_fixed and type(penalty) is not Fixed else penalty
     )
@@ -287,14 +293,20 @@ def _masks(nodes: set[int], layout: Layout, shapes: Sequence[Shape]) -> list[_Pa
 
 
 def _masked(group: Group, parts: Sequence[_Part], layout: Layout, graph: Graph) -> Group:
-    """The blocks, with no mass allowed on added states."""
-    real = padding.real_entries([layout.shape(x.scope) for x in parts], graph.shape(parts[0].scope))
-    real = real[0] if group.count == 1 else real
+    """The blocks, with no mass allowed on added states. `Moments` only asks nothing of them."""
+    is_joint, lead = type(group.members) is Moments, int(group.count > 1)
+    axes = slice(*group.members._axes) if is_joint else slice(None)
+    if not (shape := graph.shape(parts[0].scope)[axes]):
+        return group
+    real = padding.real_entries([layout.shape(x.scope)[axes] for x in parts], shape)
+    real = real if lead else real[0]
+    if is_joint:
+        return Group(padding.without_added_sums(group.members, real, lead), group.count)
     if type(group.members) is not Fixed:
         return Group(Masked(group.members, real), group.count)  # pyright: ignore[reportArgumentType]
 
     def zeroed(target: Any) -> Any:
-        target, lead = on_host(target), int(group.count > 1)
+        target = on_host(target)
         target = target.reshape(
             target.shape[:lead] + (1,) * (real.ndim - target.ndim) + target.shape[lead:]
         )
@@ -329,7 +341,7 @@ def _penalty_groups(parts: Sequence[_Part], shapes: Sequence[Shape], grown: set[
     for part in parts:
         marginal = tuple(side for node in part.scope for side in shapes[node])
         leaves, is_grown = part.outline.shapes, bool(grown.intersection(part.scope))
-        leaves = padding.penalty_shapes(leaves, marginal) if is_grown else leaves
+        leaves = padding.penalty_shapes(part.outline.part, leaves, marginal) if is_grown else leaves
         key = (part.outline.kind, leaves, marginal, is_grown)
         groups.members.append(Member(part.scope, *groups.add(key, part, leaves)))
     return groups

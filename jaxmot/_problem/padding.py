@@ -11,6 +11,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +28,7 @@ from .._graph.elimination import Term, TooWide, eliminate
 from .._graph.junction_tree import Scope
 from .._penalties.closed_form import KL, L1, Box, Fixed, Shortfall
 from .._penalties.combined import Boxed
+from .._penalties.moments import Moments
 from .._penalties.smooth import Congestion, Power, Quadratic
 from .layout import Layout
 
@@ -54,7 +56,7 @@ def can_pad(part: Any) -> bool:
     """Whether a cost or a penalty keeps its meaning with more states."""
     if type(part) is Boxed:
         return can_pad(part.penalty)
-    return type(part) in (Dense, *_BY_ROWS, *_ENTRYWISE)
+    return type(part) in (Dense, *_BY_ROWS, *_ENTRYWISE, Moments)
 
 
 class Structure(NamedTuple):
@@ -176,12 +178,37 @@ def cost_shapes(cost: AbstractCost, leaves: Sequence[Shape], sizes: Shape) -> tu
     return tuple((sizes[k], *shape[1:]) if k < 2 else shape for k, shape in enumerate(leaves))
 
 
-def penalty_shapes(leaves: Sequence[Shape], marginal: Shape) -> tuple[Shape, ...]:
+def penalty_shapes(penalty: Any, leaves: Sequence[Shape], marginal: Shape) -> tuple[Shape, ...]:
     """The shapes of a penalty's leaves on a marginal of this shape. An axis of 1 broadcasts."""
-    return tuple(
-        tuple(1 if side == 1 else marginal[k] for k, side in enumerate(shape, -len(shape)))
-        for shape in leaves
+
+    def within(shape: Shape, whole: Shape) -> Shape:
+        return tuple(1 if side == 1 else whole[k] for k, side in enumerate(shape, -len(shape)))
+
+    if type(penalty) is not Moments:
+        return tuple(within(shape, marginal) for shape in leaves)
+    (count, *sides), *by_sum = leaves
+    sums = (count, *marginal[slice(*penalty._axes)])
+    features = (count, *within(tuple(sides), marginal))
+    return features, *(x if x == (count,) else within(x, sums) for x in by_sum)
+
+
+def with_state_axis(moments: Moments) -> Moments:
+    """Its vectors by state as rows. Padding could give them the length of those by feature."""
+    lengths = (1, len(moments.features))
+    return jax.tree.map(
+        lambda x: on_host(x)[None] if x.ndim == 1 and len(x) not in lengths else x, moments
     )
+
+
+def without_added_sums(moments: Moments, real: np.ndarray, lead: int) -> Moments:
+    """A weight of 0 frees the sums of added states. `lead` counts the axes that stack members."""
+    weight, rank = on_host(moments.weight), real.ndim - lead
+    first, own = weight.shape[:lead], weight.shape[lead:]
+    is_by_feature = own == moments.features.shape[lead : lead + 1]
+    own = (*own, *[1] * rank) if is_by_feature else (*[1] * (rank + 1 - len(own)), *own)
+    module = jnp if isinstance(weight, jax.Array) else np
+    weight = module.where(np.expand_dims(real, lead), weight.reshape(first + own), 0)
+    return eqx.tree_at(lambda x: x.weight, moments, weight)
 
 
 def stacked(pieces: Sequence[Any], shape: Shape) -> Any:
