@@ -71,6 +71,8 @@ class NormProduct(AbstractSolver):
     counting: Given | None = eqx.field(static=True)
     acceleration: Literal["anderson"] | None = eqx.field(static=True)
 
+    _stores_scalings = False
+
     def __init__(
         self,
         *,

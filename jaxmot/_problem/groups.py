@@ -12,7 +12,7 @@ import numpy as np
 from .._core.arrays import cast, on_host, take
 from .._costs.base import Shape
 from .layout import member, outline
-from .padding import stacked
+from .padding import cost_shapes, stacked
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -75,6 +75,14 @@ def assemble(sources: Sequence[Source], shapes: Sequence[Shape], dtype: np.dtype
     leaves = [stacked(pieces[k :: len(shapes)], shape) for k, shape in enumerate(shapes)]
     leaves = [x[0] for x in leaves] if len(sources) == 1 else leaves
     return Group(jax.tree.unflatten(jax.tree.structure(store), leaves), len(sources))
+
+
+def padded_cost(cost: Any, own: Shape, sizes: Shape, dtype: np.dtype) -> Any:
+    """A cost or an array on nodes of the sizes `own`, on nodes of these sizes."""
+    if eqx.is_array(cost):
+        return stacked([on_host(cost).reshape(1, *own)], sizes)[0]
+    shapes = cost_shapes(cost, list(map(np.shape, jax.tree.leaves(cost))), sizes)
+    return assemble([(cost, None)], shapes, dtype).members
 
 
 def _pick(leaf: Any, chosen: tuple[int | None, ...]) -> Any:

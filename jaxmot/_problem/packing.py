@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import math
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -41,6 +41,8 @@ from .groups import Group, Source, assemble
 from .layout import Entry, Layout, member, outline
 from .problem import Problem
 from .terms import total_slack
+
+T = TypeVar("T")
 
 DEFAULT_MEMORY_LIMIT = 2**32
 
@@ -83,6 +85,8 @@ def pack(
     reads: tuple[Scope, ...] = (),
     rounds_up: bool = True,
     is_extended: bool = False,
+    effort: int = 1,
+    always_masks: bool = False,
 ) -> Packed:
     """Refuses what exceeds the limit before it allocates.
 
@@ -95,6 +99,8 @@ def pack(
         reads: Scopes on which a table will be formed, so that padding must keep it small.
         rounds_up: Whether sizes may be rounded up outside a trace.
         is_extended: Whether logarithms are to be paired numbers.
+        effort: How many plain solves the caller's takes, which makes padding dearer.
+        always_masks: Whether a node that fills its class gets the same form as one that does not.
     """
     layout, dtype = problem._layout, common_dtype(problem) if dtype is None else dtype
     limit, device = int(memory_limit) // dtype.itemsize, device_of(problem)
@@ -102,7 +108,7 @@ def pack(
     penalties = _with_outlines((entry.scope, source) for entry, source in block_entries(problem))
     rigid = frozenset(rigid).union(*(x.scope for x in (*costs, *penalties) if x.outline.is_rigid))
     moments = [x.outline.part for x in penalties if type(x.outline.part) is Moments]
-    effort = max([1, *(_PER_FEATURE * x.features.shape[0] for x in moments)])
+    effort = max([effort, *(_PER_FEATURE * x.features.shape[0] for x in moments)])
     room = None if rigid or reads else layout.room
     shapes = room or padding.padded_shapes(
         padding.Structure(
@@ -117,7 +123,8 @@ def pack(
         )
     )
     grown = padding.grown_nodes(layout.shapes, shapes, rigid) if shapes != layout.shapes else set()
-    grown = set(range(len(shapes))) if room else grown
+    if room or always_masks:
+        grown = {node for node, shape in enumerate(shapes) if len(shape) == 1} - rigid
     masking = (x.scope for x in penalties if type(x.outline.part) is not Moments)
     costs += _masks(grown.difference(*masking), layout, shapes)
     cost_groups = _cost_groups(costs, shapes, grown)
@@ -154,15 +161,20 @@ def pack(
         ),
         cast(problem.epsilon, dtype, to_host=True),
     )
+    targets = [x.outline.part.target for x in penalties if type(x.outline.part) is Fixed]
+    costs, penalties, epsilon = placed(arrays, device)
+    slack = max(layout.slack, total_slack([*targets, dtype]))
+    return Packed(costs, penalties, epsilon, graph, slack)
 
-    def placed(x: Any) -> Any:
-        # A small NumPy array is copied in each call faster than it is placed once.
+
+def placed(tree: T, device: Any) -> T:
+    """A small NumPy array stays: it is copied in each call faster than it is placed once."""
+
+    def place(x: Any) -> Any:
         is_worth = isinstance(x, np.ndarray) and (device is not None or x.size > _LARGE)
         return on_device(x, device) if is_worth else x
 
-    targets = [x.outline.part.target for x in penalties if type(x.outline.part) is Fixed]
-    costs, penalties, epsilon = jax.tree.map(placed, arrays)
-    return Packed(costs, penalties, epsilon, graph, total_slack([*targets, dtype]))
+    return jax.tree.map(place, tree)
 
 
 def block_entries(problem: Problem) -> list[tuple[Entry, Source]]:

@@ -45,6 +45,8 @@ _FREE, _SHARE, _PER_SIZE = 2**16, 0.08, 2**21
 _FOLD, _PER_CLASS = 4, 2**20
 # The sizes of the classes are powers of two up to twice this, and then its multiples.
 _STRIDE = 256
+# The effort of a solve that takes many rounds, or Newton steps on a whole table.
+LABORIOUS = 32
 # What a cost without a matrix visits for each state.
 _PER_STATE = 64
 # Under a trace no code is reused, and this many sizes are worth copying the inputs only if they are
@@ -56,7 +58,7 @@ def can_pad(part: Any) -> bool:
     """Whether a cost or a penalty keeps its meaning with more states."""
     if type(part) is Boxed:
         return can_pad(part.penalty)
-    return type(part) in (Dense, *_BY_ROWS, *_ENTRYWISE, Moments)
+    return eqx.is_array(part) or type(part) in (Dense, *_BY_ROWS, *_ENTRYWISE, Moments)
 
 
 class Structure(NamedTuple):

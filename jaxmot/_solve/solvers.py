@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 
@@ -55,6 +55,8 @@ class Job(NamedTuple):
 
 
 class AbstractSolver(eqx.Module):
+    _stores_scalings: ClassVar[bool] = True  # on any graph, so that padding can be cut from them
+
     @abc.abstractmethod
     def _method(self) -> AbstractMethod: ...
 

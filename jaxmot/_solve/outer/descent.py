@@ -90,7 +90,7 @@ def fast(smooth: Smooth) -> Smooth:
         eqx.tree_at(lambda x: x.penalties, x, tuple(p._fast() for p in x.penalties))
         for x in smooth.families
     ]
-    return Smooth(tuple(families))
+    return Smooth(tuple(families), smooth.ranks)
 
 
 def is_valid(smooth: Smooth) -> Flag:
@@ -99,11 +99,12 @@ def is_valid(smooth: Smooth) -> Flag:
 
 def nudged(smooth: Smooth, slopes: Flat, epsilon: Scalar) -> Flat:
     # A fixed hash of the position, which takes no generator to compile.
-    bits = jnp.arange(1, len(slopes) + 1, dtype=np.uint32)
+    bits = jnp.arange(1, len(slopes) + 1, dtype=np.uint32) if smooth.ranks is None else smooth.ranks
+    real = bits > 0
     for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * np.uint32(factor)
     noise = (bits >> 8).astype(slopes.dtype) / 2**23 - 1
-    return slopes + smooth.each(lambda x, part: ((), [steps.nudge(x, part, epsilon)]), noise)[1][0]
+    return slopes + smooth.each(lambda *x: ((), [steps.nudge(*x, epsilon)]), noise, real)[1][0]
 
 
 def _inner(options: Options, error: Scalar, most: Scalar | float = _ROUGHEST) -> Options:

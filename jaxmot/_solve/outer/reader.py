@@ -1,19 +1,26 @@
 """Results of a problem with smooth penalties. Its stored vector ends with the slopes."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._core.arrays import dot, through_host
+from ..._core.arrays import device_of, dot, is_eager, on_device, on_host, through_host
 from ..._core.compiled import compiled
 from ..._core.implicit import stationary
 from ..._costs.base import Scalar
 from ..._graph.junction_tree import Scope
 from ..._messages.field import Flat
+from ..reader import TreeReader
 from ..solution import AbstractReader, Solution, remembered
+from .room import Room, room_for
 from .tangents import Smooth, Tangents, tangents
+
+Parts = tuple[Tangents, Flat, Solution]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,24 +31,33 @@ class TangentReader(AbstractReader):
     def approximate(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.inner.approximate
 
-    def parts(self, solution: Solution) -> tuple[Tangents, Flat, Solution]:
+    def parts(self, solution: Solution) -> Parts:
         """The penalties, their slopes, and the solution with those as costs."""
+        return self._both(solution)[0]
 
-        def compute() -> tuple[Tangents, Flat, Solution]:
+    def padded_parts(self, solution: Solution) -> Parts:
+        """The same with padded nodes, so that sums over them compile once for nearby sizes."""
+        return self._both(solution)[1]()
+
+    def _both(self, solution: Solution) -> tuple[Parts, Callable[[], Parts]]:
+        def compute() -> tuple[Parts, Callable[[], Parts]]:
             split, stored = tangents(solution.problem, solution._state.dtype), solution._state
             cut = len(stored) - split.smooth.size
             z, slopes = (
                 through_host(lambda x, k=k: x[k], stored) for k in (slice(cut), slice(cut, None))
             )
-            ordinary = Solution(
-                split.problem(slopes),
-                z,
-                solution.status,
-                solution.error,
-                solution.steps,
-                self.inner,
-            )
-            return split, slopes, ordinary
+            room = Room(split, split)
+            if isinstance(self.inner, TreeReader) and is_eager(solution):
+                room = room_for(split, stored.dtype, self.memory_limit)
+            tables = room.padded.tables(wide := room.slopes(slopes))
+            outcome = solution.status, solution.error, solution.steps
+            ordinary = Solution(split.with_tables(room.tables(tables)), z, *outcome, self.inner)
+
+            @functools.cache
+            def padded() -> Parts:
+                return room.padded, wide, room.solution(ordinary, room.padded.with_tables(tables))
+
+            return (split, slopes, ordinary), padded
 
         return remembered(solution, "tangents", compute)
 
@@ -58,7 +74,7 @@ class TangentReader(AbstractReader):
         return self.inner.sample(self.ordinary(solution), key, n)
 
     def objective(self, solution: Solution) -> Scalar:
-        split, slopes, ordinary = self.parts(solution)
+        split, slopes, ordinary = self.padded_parts(solution)
 
         def value(split: Tangents, root: tuple[Flat, Flat, Flat, tuple]) -> Scalar:
             slopes, marginals, z, (status, error, steps) = root
@@ -71,18 +87,21 @@ class TangentReader(AbstractReader):
         )
 
     def transport_cost(self, solution: Solution) -> Scalar:
-        split, slopes, ordinary = self.parts(solution)
+        split, slopes, ordinary = self.padded_parts(solution)
         return ordinary.transport_cost - dot(slopes, split.marginals(ordinary))
 
     def duality_gap(self, solution: Solution) -> Scalar:
-        split, slopes, ordinary = self.parts(solution)
+        split, slopes, ordinary = self.padded_parts(solution)
         return ordinary.duality_gap + _mismatch(split.smooth, slopes, split.marginals(ordinary))
 
     def potentials(self, solution: Solution) -> dict[Scope, Array]:
         split, slopes, ordinary = self.parts(solution)
         found = dict(self.inner.potentials(ordinary))
-        for scope, table in zip(split.scopes, split.smooth.split(slopes), strict=True):
-            found[scope] = found.get(scope, 0) - table
+        for scope, table in zip(split.scopes, split.smooth.split(on_host(slopes)), strict=True):
+            x = on_host(found.get(scope, 0)) - table
+            found[scope] = (
+                on_device(x, device_of(slopes)) if isinstance(x, np.ndarray | np.generic) else x
+            )
         return found
 
 

@@ -12,13 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._core.arrays import cast, device_of, frozen, is_eager, is_traced, joined_on_host
+from ..._core.arrays import cast, frozen, is_eager, is_traced, joined_on_host, on_host
 from ..._core.cg import checked
 from ..._core.compiled import compiled_with
 from ..._core.gmres import gmres
 from ..._core.implicit import implicit, partial_jvp
 from ..._core.labels import unlabelled
-from ..._core.logdomain import finite_or
 from ..._core.loop import while_loop
 from ..._core.options import Options, default_tol
 from ..._core.progress import finish
@@ -33,6 +32,7 @@ from ..state import State
 from ..warm import potential_on
 from . import descent
 from .reader import TangentReader
+from .room import Room, room_for
 from .tangents import Tangents, has_smooth, tangents
 
 _LINEAR_STEPS = 500
@@ -58,7 +58,11 @@ def solution_of(problem: Problem, solver: AbstractSolver, request: Request) -> S
     still = frozen(split)
     slopes, init, is_warm = _start(still, frozen(request.init), dtype)
     request = request._replace(init=None, options=None)
-    inputs = _Inputs(unlabelled(still), slopes, unlabelled(init), options, np.bool_(is_warm))
+    room = Room(still, still)
+    if solver._stores_scalings and is_eager((split, slopes, init, options)):
+        room = room_for(still, dtype, request.memory_limit)
+    padded, init = unlabelled((room.padded, room.start(init)))
+    inputs = _Inputs(padded, room.slopes(slopes), init, options, np.bool_(is_warm))
     slopes, state, found = _descended(inputs, solver, request)
     z = found._state
     if is_traced(split):
@@ -70,10 +74,7 @@ def solution_of(problem: Problem, solver: AbstractSolver, request: Request) -> S
             .solution(state)
             ._state
         )
-    stored, reader = (
-        joined_on_host([z, slopes], device_of(z)),
-        TangentReader(request.memory_limit, found._reader),
-    )
+    stored, reader = room.stored(z, slopes), TangentReader(request.memory_limit, found._reader)
     return Solution(problem, stored, found.status, found.error, found.steps, reader)
 
 
@@ -132,6 +133,11 @@ def _descend(
     return last, (slopes, state, found)
 
 
+def _module(array: Any) -> Any:
+    """NumPy compiles nothing, so it takes what it can."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
 def _start(split: Tangents, init: Any, dtype: np.dtype) -> tuple[Flat, Any, bool]:
     """The first slopes, the start of the first solve, and whether the slopes are a solution's."""
     layout, shapes = split.rest._layout, split.smooth.shapes
@@ -142,20 +148,22 @@ def _start(split: Tangents, init: Any, dtype: np.dtype) -> tuple[Flat, Any, bool
     if isinstance(init, Solution) and isinstance(init._reader, TangentReader):
         earlier, slopes, _ = init._reader.parts(init)
         names = init.problem._layout.names
-        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+        module = _module(slopes := on_host(slopes))
+        slopes = module.where(module.isfinite(slopes), slopes, 0)
         for scope, table in zip(earlier.scopes, earlier.smooth.split(slopes), strict=True):
             own = next(
                 (x for x in tables if [layout.names[k] for k in x] == [names[k] for k in scope]),
                 None,
             )
             if own is not None and tables[own].shape == table.shape:
-                tables[own] = cast(table, dtype)
+                tables[own] = cast(table, dtype, to_host=True)
     if isinstance(init, Solution):
         init = init._reader.ordinary(init)
     elif isinstance(init, Mapping):
         given = {key: potential_on(layout, key, x, dtype) for key, x in init.items()}
         for key in [key for key in given if layout.scope(key) in tables]:
-            tables[layout.scope(key)] = -finite_or(given.pop(key))
+            module = _module(table := on_host(given.pop(key)))
+            tables[layout.scope(key)] = -module.where(module.isinf(table), 0, table)
         init = OrderedDict(given) or None
     return joined_on_host([x.reshape(-1) for x in tables.values()]), init, is_warm
 

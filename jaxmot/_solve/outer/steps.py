@@ -115,14 +115,15 @@ def step(
     return found, [gradient, residual, move, jnp.sqrt(share) * acting]
 
 
-def nudge(family: Family, noise: Array, epsilon: Scalar) -> Array:
-    """A small push along the directions in which the penalties curve most."""
-    even = jnp.full_like(noise, 1 / noise.size)
-    moved = even * (1 + centred(family, even, noise) / 8)
+def nudge(family: Family, noise: Array, real: Array, epsilon: Scalar) -> Array:
+    """A small push along the directions in which the penalties curve most, on `real` entries."""
+    share = _shares(real.astype(noise.dtype), noise.dtype)
+    even = jnp.where(real, share, 0)
+    moved = even * (1 + centred(family, share, noise) / 8)
     if family.is_incremental:
         push = family.value_and_gradient(moved, Earlier(even, 0 * even, constant(True, bool)))[1]
     else:
         push = family.value_and_gradient(moved)[1] - family.value_and_gradient(even)[1]
-    push = centred(family, even, finite_or(jnp.nan_to_num(push)))
+    push = jnp.where(real, centred(family, share, finite_or(jnp.nan_to_num(push))), 0)
     size = jnp.abs(push).max()
     return jnp.where(size > 0, _NUDGE * epsilon * push / size, 0)

@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt32
 
 from ..._core.arrays import cast
 from ..._core.compiled import compiled
@@ -66,6 +66,8 @@ class Smooth(eqx.Module):
     """All smooth penalties of a problem."""
 
     families: tuple[Family, ...]
+    # If the scopes are padded, each entry's number without the padding: from 1, and 0 if added.
+    ranks: UInt32[Array, "entries"] | None = None
 
     @property
     def shapes(self) -> list[Shape]:
@@ -116,9 +118,15 @@ class Tangents(eqx.Module):
     folded: tuple[tuple[Any, ...], ...]
     scopes: tuple[Scope, ...] = eqx.field(static=True)
 
+    def tables(self, slopes: Flat) -> list[Array]:
+        """The cost on each scope."""
+        return _tables(self.smooth, self.folded, slopes, cast(self.rest.epsilon, slopes.dtype))
+
     def problem(self, slopes: Flat) -> Problem:
+        return self.with_tables(self.tables(slopes))
+
+    def with_tables(self, tables: Sequence[Array]) -> Problem:
         problem, layout = copy.copy(self.rest), self.rest._layout
-        tables = _tables(self.smooth, self.folded, slopes, cast(problem.epsilon, slopes.dtype))
         entries = [
             Entry(tuple(layout.names[node] for node in scope), scope, len(problem._costs) + k, None)
             for k, scope in enumerate(self.scopes)
@@ -143,6 +151,9 @@ def _tables(smooth: Smooth, folded: tuple, slopes: Flat, epsilon: Scalar) -> lis
     def matrix(cost: Any) -> Array:
         return cost.matrix(epsilon) if isinstance(cost, AbstractCost) else cost
 
+    if smooth.ranks is not None:
+        # Added entries must not count in the least cost, which float32 takes off, or in the spread.
+        slopes = jnp.where(smooth.ranks > 0, slopes, jnp.inf)
     return [
         total([table, *(matrix(cost).reshape(table.shape) for cost in costs)])
         for table, costs in zip(smooth.split(slopes), folded, strict=True)

@@ -1,0 +1,174 @@
+"""Pads a problem with smooth penalties as a whole, since its rounds are compiled as one.
+
+Only an eager solve is padded, so nothing here has a derivative.
+"""
+
+import copy
+import dataclasses
+import functools
+import math
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..._core.arrays import cast, device_of, is_eager, joined_on_host, on_device, on_host
+from ..._core.compiled import is_spread
+from ..._costs.base import Shape
+from ..._graph.graph import by_group
+from ..._messages.field import Flat
+from ..._penalties.gromov import Gromov
+from ..._problem import padding
+from ..._problem.groups import padded_cost
+from ..._problem.packing import block_entries, pack, placed
+from ..._problem.storage import parts_of, reordered
+from ..._problem.unpacking import unpacked
+from ..solution import Solution
+from ..warm import potential_on
+from .tangents import Family, Smooth, Tangents
+
+
+@dataclasses.dataclass(frozen=True)
+class Room:
+    """A problem, its padded form, and the ways between their vectors."""
+
+    own: Tangents
+    padded: Tangents
+
+    @property
+    def _is_same(self) -> bool:
+        return self.own is self.padded
+
+    @functools.cached_property
+    def _real_state(self) -> np.ndarray:
+        """Which of the padded problem's stored scalings are the problem's own."""
+        own, padded = self.own.rest._layout, self.padded.rest._layout
+        scopes = [entry.scope for entry, _ in block_entries(self.own.rest)]
+        return _real([*map(own.shape, scopes), ()], [*map(padded.shape, scopes), ()])
+
+    def slopes(self, slopes: Flat) -> Flat:
+        if self._is_same:
+            return slopes
+        pairs = zip(self.own.smooth.split(on_host(slopes)), self.padded.smooth.shapes, strict=True)
+        tables = [padding.stacked([x[None]], shape).reshape(-1) for x, shape in pairs]
+        return joined_on_host(tables, device_of(slopes))
+
+    def tables(self, padded: Sequence[Array]) -> list[Array]:
+        """The own entries of a table on each scope."""
+        if self._is_same:
+            return list(padded)
+        pairs = zip(padded, self.own.smooth.shapes, strict=True)
+        return [
+            padding.cropped(on_host(x).reshape(-1), x.shape, shape, device_of(x))
+            for x, shape in pairs
+        ]
+
+    def _state(self, parts: Sequence[Flat]) -> Flat:
+        """From stored scalings, and their base if they have one."""
+        vectors = []
+        for part, fill in zip(parts, (-np.inf, 0), strict=False):
+            vectors.append(vector := np.full(len(self._real_state), fill, part.dtype))
+            vector[self._real_state] = jax.device_get(part)
+        return on_device(np.concatenate(vectors), device_of(parts))
+
+    def solution(self, ordinary: Solution, problem: Any) -> Solution:
+        """The scalings of a solution with the problem's blocks, for this padded problem."""
+        if self._is_same:
+            return ordinary
+        parts = parts_of(ordinary._state, ordinary._reader.is_extended)
+        parts = [reordered(x, self.own.rest, ordinary.problem) for x in parts]
+        return dataclasses.replace(ordinary, problem=problem, _state=self._state(parts))
+
+    def start(self, init: Any) -> Any:
+        """A solution without smooth penalties, or potentials by scope."""
+        if self._is_same or init is None:
+            return init
+        own, rest = self.own.rest._layout, copy.copy(self.padded.rest)
+        dtype = rest.epsilon.dtype
+        if not isinstance(init, Mapping):
+            vars(rest).update(epsilon=cast(init.problem.epsilon, dtype))
+            return None if init.approximate else self.solution(init, rest)
+
+        def padded(key: Any) -> Array:
+            table, scope = on_host(potential_on(own, key, init[key], dtype)), own.scope(key)
+            return padding.stacked([table.reshape(1, *own.shape(scope))], rest._layout.shape(scope))
+
+        return OrderedDict((key, padded(key)[0]) for key in init)
+
+    def stored(self, z: Flat, slopes: Flat) -> Flat:
+        """The vector that the problem's solution keeps, from those of the padded one."""
+        if self._is_same:
+            return joined_on_host([z, slopes], device_of(z))
+        real = np.tile(self._real_state, len(z) // len(self._real_state))
+        ranks = self.padded.smooth.ranks
+        found, tables, ranks = jax.device_get((z, slopes, ranks))
+        return on_device(np.concatenate([found[real], tables[ranks > 0]]), device_of(z))
+
+
+def _real(shapes: Sequence[Shape], padded: Sequence[Shape]) -> np.ndarray:
+    """In a vector of padded tables, the entries of tables of these shapes."""
+    tables = [np.zeros(shape, bool) for shape in padded]
+    for table, shape in zip(tables, shapes, strict=True):
+        table[tuple(map(slice, shape))] = True
+    return np.concatenate([x.ravel() for x in tables])
+
+
+def _can_pad(penalties: Sequence[Any], folded: Sequence[Any]) -> bool:
+    if any(type(x) is not Gromov for x in penalties):
+        return False
+    costs = [*folded, *(cost for x in penalties for cost in (x.cost_a, x.cost_b))]
+    return all(map(padding.can_pad, costs)) and not any(map(is_spread, jax.tree.leaves(costs)))
+
+
+def room_for(split: Tangents, dtype: np.dtype, memory_limit: int) -> Room:
+    families, layout = split.smooth.families, split.rest._layout
+    rigid = {
+        node
+        for family in families
+        for place in family.places
+        if not _can_pad(family.penalties, split.folded[place])
+        for node in split.scopes[place]
+    }
+    if not is_eager(split) or all(rigid.issuperset(scope) for scope in split.scopes):
+        return Room(split, split)
+    packed = pack(
+        split.rest,
+        memory_limit,
+        junction_tree=False,
+        dtype=dtype,
+        rigid=rigid,
+        reads=split.scopes,
+        effort=padding.LABORIOUS,
+        always_masks=True,
+    )
+    graph = packed.graph
+
+    def grown(cost: Any, scope: Sequence[int]) -> Any:
+        own = tuple(math.prod(layout.shapes[node]) for node in scope)
+        sizes = tuple(graph.sizes[node] for node in scope)
+        return cost if rigid.issuperset(scope) else padded_cost(cost, own, sizes, dtype)
+
+    def widened(penalty: Any, scope: Sequence[int]) -> Any:
+        if type(penalty) is Gromov:
+            a, b = grown(penalty.cost_a, [scope[0]] * 2), grown(penalty.cost_b, [scope[1]] * 2)
+            vars(penalty := copy.copy(penalty)).update(cost_a=a, cost_b=b)
+        return penalty
+
+    wide = [
+        Family(
+            tuple(widened(p, split.scopes[places[0]]) for p in x.penalties), places, shape, x.held
+        )
+        for x in families
+        for shape, places in by_group((graph.shape(split.scopes[k]), k) for k in x.places).items()
+    ]
+    real = _real(split.smooth.shapes, [graph.shape(scope) for scope in split.scopes])
+    smooth = Smooth(tuple(wide), real.cumsum(dtype=np.uint32) * real)
+    folded = tuple(
+        tuple(grown(cost, scope) for cost in costs)
+        for scope, costs in zip(split.scopes, split.folded, strict=True)
+    )
+    smooth, folded = placed((smooth, folded), device_of(split))
+    return Room(split, Tangents(smooth, unpacked(packed, split.rest), folded, split.scopes))
