@@ -8,6 +8,7 @@ up, so that a nearby size finds its code compiled.
 import collections
 import functools
 import math
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ import numpy as np
 from jax import lax
 
 from .._core.arrays import on_host, through_host
+from .._core.labels import NO_TAGS
 from .._costs.base import AbstractCost, Shape
 from .._costs.dense import Dense
 from .._costs.fast_gauss.cost import FastGauss
@@ -30,7 +32,7 @@ from .._penalties.closed_form import KL, L1, Box, Fixed, Shortfall
 from .._penalties.combined import Boxed
 from .._penalties.moments import Moments
 from .._penalties.smooth import Congestion, Power, Quadratic
-from .layout import Layout
+from .layout import Entry, Layout
 
 # The first two leaves of these costs have a row for each state of their first and second node.
 _BY_ROWS = (PointCloud, FastGauss, NFFT, LowRank)
@@ -136,6 +138,14 @@ def _choices(
 
 def _size_class(size: int) -> int:
     return min(_rounded(size, 0), -(-_rounded(size, 5) // _STRIDE) * _STRIDE)
+
+
+def pair_sizes(sizes: Shape, effort: int) -> Shape:
+    """The class of a stored coupling that is solved outside a trace, and is no `Problem`."""
+    cost = Entry((0, 1), (0, 1), 0, None)
+    layout = Layout((0, 1), tuple((size,) for size in sizes), (cost,), (), NO_TAGS)
+    structure = Structure(layout, frozenset(), (True,), (True,), (), sys.maxsize, True, effort)
+    return tuple(size for (size,) in padded_shapes(structure))
 
 
 def common_sizes(pairs: Sequence[tuple[int, ...]]) -> dict[int, int]:

@@ -24,7 +24,9 @@ Potentials = Float[Array, "2 n+m"]
 _GROWTH = 8.0  # of beta, from one stage to the next
 _PATIENCE = 30  # steps without progress after which rounding is to blame
 _WARM_PATIENCE = 10  # short steps in a row after which a warm start is given up
-_DIRECT_SIZE = 512  # of the shorter side, up to which factorising is always the faster
+_DIRECT_SIZE = (
+    513  # of the shorter side with its border, up to which factorising is always the faster
+)
 
 
 class Start(NamedTuple):

@@ -1,6 +1,5 @@
 """The variable-mass energies, corrected to be zero between a set and itself."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -113,21 +112,20 @@ def variable_mass_divergence(
         solved(inputs, start, linear_solver, tol, max_steps, progress)
         for inputs, start in zip(problems, [None] * 3 if init is None else init.terms, strict=True)
     )
-    result = _combine(terms)
-    result = dataclasses.replace(
-        result, terms=(with_labels(result.terms[0], labels), *result.terms[1:])
-    )
+    numbers = [(x.energy, x.free_energy, x.status, x.error, x.steps) for x in terms]
+    energy, free_energy, *outcome = _combined(numbers)
+    terms = (with_labels(terms[0], labels), *terms[1:])
+    result = VariableMassDivergence(energy, free_energy, terms, *outcome)
     return report(result, result.status, result.error, throw=throw, tol=tol)
 
 
 @compiled
-def _combine(terms: tuple[VariableMassResult, ...]) -> VariableMassDivergence:
-    between, first, second = terms
-    return VariableMassDivergence(
-        between.energy - (first.energy + second.energy) / 2,
-        between.free_energy - (first.free_energy + second.free_energy) / 2,
-        terms,
-        worst_status(jnp.stack([term.status for term in terms])),
-        jnp.stack([term.error for term in terms]).max(),
-        between.steps + first.steps + second.steps,
+def _combined(terms: list[tuple[Array, ...]]) -> tuple[Array, ...]:
+    """It takes only the terms' numbers, so one program serves all sizes."""
+    energy, free, status, error, steps = map(jnp.stack, zip(*terms, strict=True))
+    return (
+        *(x[0] - (x[1] + x[2]) / 2 for x in (energy, free)),
+        worst_status(status),
+        error.max(),
+        steps[0] + steps[1] + steps[2],
     )

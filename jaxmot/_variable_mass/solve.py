@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import cast, common_dtype, on_host, select
+from .._core.arrays import cast, common_dtype, is_eager, on_host, select
 from .._core.compiled import compiled_with
 from .._core.functions import lifted, refreshed
 from .._core.inputs import as_scalar
@@ -36,6 +36,7 @@ from .._costs.dense import as_cost
 from .._costs.point_cloud import PointCloud
 from .._penalties.closed_form import Fixed
 from .._problem.alignment import aligned_terms
+from . import room
 from .annealing import Annealed, Start, anneal, slack_of
 from .saddle_point import Saddle, differentiable, energy, free_energy
 
@@ -290,9 +291,12 @@ def solved(inputs: Inputs, init: Any, linear_solver: str, *stopping: Any) -> Var
     _check(inputs, init, linear_solver)
     dtype = inputs.rho[0].dtype
     start = None if init is None else cast(Start(init._potentials, init.beta), dtype)
-    return _solve(
-        inputs, start, make_options(dtype, *stopping, default_steps=DEFAULT_STEPS), linear_solver
-    )
+    options = make_options(dtype, *stopping, default_steps=DEFAULT_STEPS)
+    sizes = room.sizes_for(inputs) if is_eager((inputs, start, options)) else None
+    if sizes is None:
+        return _solve(inputs, start, options, linear_solver)
+    result = _solve(*room.padded(inputs, start, sizes), options, linear_solver)
+    return room.cropped(result, inputs.cost._sizes)
 
 
 @own_solver()
