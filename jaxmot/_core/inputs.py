@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Float
 
 from .arrays import is_traced, on_device, on_host
-from .compiled import is_split
+from .compiled import compiled, is_split
 from .labels import Labelled, Order, axes_of
 from .relative import Relative
 from .status import warn
@@ -182,9 +182,15 @@ def _freely_sharded(array: Array) -> Array:
     )
 
 
+@compiled
+def _as_floats(integers: Array) -> Array:
+    """Only compiled code can make a weakly typed array. Here, its programs have a bound."""
+    return integers * 1.0
+
+
 def _weak_floats(integers: np.ndarray) -> Array:
     if np.abs(integers.astype(float)).max(initial=0) < 2**31:
-        return jnp.asarray(integers.astype(np.int32)) * 1.0
+        return _as_floats(on_device(integers.astype(np.int32)))
     return jnp.asarray(integers.astype(float))  # would wrap around in int32
 
 
