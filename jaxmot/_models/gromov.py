@@ -7,13 +7,14 @@ from typing import Any, Unpack
 import jax
 from jaxtyping import Array
 
-from .._core.arrays import cast, common_dtype
+from .._core.arrays import cast, common_dtype, through_host
 from .._core.compiled import compiled
 from .._core.functions import lifted
 from .._core.inputs import as_array
 from .._core.relative import DEFAULT_EPSILON
 from .._penalties.closed_form import Box, Fixed
 from .._penalties.gromov import Gromov
+from .._problem.distortions import with_coupling
 from .._problem.problem import Problem
 from .._solve.solution import Solution
 from .._solve.solve import SolveOptions, solve
@@ -82,7 +83,9 @@ def gromov_wasserstein(
         ):
             raise ValueError(f"init has shape {coupling.shape}. Pass a coupling of shape {shape}.")
         distortion = lifted(problem.penalties[0, 1])
-        options["init"] = {(0, 1): _potential(*cast((distortion, coupling.reshape(shape)), dtype))}
+        table = through_host(lambda x: x.reshape(shape), cast(coupling, dtype))
+        found = _potential(*with_coupling(cast(distortion, dtype), table))
+        options["init"] = {(0, 1): through_host(lambda x: x[tuple(map(slice, shape))], found)}
     return solve(problem, **options)
 
 

@@ -13,6 +13,7 @@ from .._core.functions import lifted
 from .._costs.base import Scalar
 from .._messages.machine import total
 from .._penalties.gromov import Gromov
+from .._problem.distortions import with_coupling
 from .._problem.layout import member
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def distortion(solution: "Solution") -> Scalar:
         if isinstance(store := problem._penalties[entry.store], Gromov):
             coupling = solution._reader.marginal(solution, entry.scope)
             penalty = cast(lifted(member(store, entry.row)), coupling.dtype)
-            terms.append(_unweighted(penalty, coupling))
+            terms.append(_unweighted(*with_coupling(penalty, coupling)))
     if not terms:
         raise ValueError(
             "This problem has no Gromov penalty, and so no distortion. Read transport_cost, or "

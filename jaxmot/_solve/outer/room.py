@@ -20,8 +20,7 @@ from ..._core.compiled import is_spread
 from ..._costs.base import Shape
 from ..._graph.graph import by_group
 from ..._messages.field import Flat
-from ..._penalties.gromov import Gromov
-from ..._problem import padding
+from ..._problem import distortions, padding
 from ..._problem.groups import padded_cost
 from ..._problem.packing import block_entries, pack, placed
 from ..._problem.storage import parts_of, reordered
@@ -117,10 +116,9 @@ def _real(shapes: Sequence[Shape], padded: Sequence[Shape]) -> np.ndarray:
 
 
 def _can_pad(penalties: Sequence[Any], folded: Sequence[Any]) -> bool:
-    if any(type(x) is not Gromov for x in penalties):
+    if any(map(is_spread, jax.tree.leaves(folded))):
         return False
-    costs = [*folded, *(cost for x in penalties for cost in (x.cost_a, x.cost_b))]
-    return all(map(padding.can_pad, costs)) and not any(map(is_spread, jax.tree.leaves(costs)))
+    return all(map(distortions.can_pad, penalties)) and all(map(padding.can_pad, folded))
 
 
 def room_for(split: Tangents, dtype: np.dtype, memory_limit: int) -> Room:
@@ -151,18 +149,16 @@ def room_for(split: Tangents, dtype: np.dtype, memory_limit: int) -> Room:
         sizes = tuple(graph.sizes[node] for node in scope)
         return cost if rigid.issuperset(scope) else padded_cost(cost, own, sizes, dtype)
 
-    def widened(penalty: Any, scope: Sequence[int]) -> Any:
-        if type(penalty) is Gromov:
-            a, b = grown(penalty.cost_a, [scope[0]] * 2), grown(penalty.cost_b, [scope[1]] * 2)
-            vars(penalty := copy.copy(penalty)).update(cost_a=a, cost_b=b)
-        return penalty
+    def widened(family: Family, shape: Shape, places: tuple[int, ...]) -> Family:
+        penalties: tuple[Any, ...] = family.penalties
+        if shape != family.shape:
+            penalties = tuple(distortions.padded(x, shape, dtype) for x in penalties)
+        return Family(penalties, places, shape, family.held)
 
     wide = [
-        Family(
-            tuple(widened(p, split.scopes[places[0]]) for p in x.penalties), places, shape, x.held
-        )
+        widened(x, *group)
         for x in families
-        for shape, places in by_group((graph.shape(split.scopes[k]), k) for k in x.places).items()
+        for group in by_group((graph.shape(split.scopes[k]), k) for k in x.places).items()
     ]
     real = _real(split.smooth.shapes, [graph.shape(scope) for scope in split.scopes])
     smooth = Smooth(tuple(wide), real.cumsum(dtype=np.uint32) * real)
