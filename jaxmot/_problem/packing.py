@@ -39,6 +39,7 @@ from .._penalties.moments import Moments
 from . import padding
 from .groups import Group, Source, assemble
 from .layout import Entry, Layout, member, outline
+from .moments import neutral, with_state_axis
 from .problem import Problem
 from .terms import total_slack
 
@@ -208,7 +209,7 @@ def _as_block(penalty: AbstractPenalty) -> AbstractPenalty:
             "multimarginal formulation."
         )
     if isinstance(penalty, Moments):
-        return padding.with_state_axis(penalty._unnamed())
+        return with_state_axis(penalty._unnamed())
     return (
         Fixed(penalty.bounds()[0]) if penalty.is_fixed and type(penalty) is not Fixed else penalty
     )
@@ -306,14 +307,11 @@ def _masks(nodes: set[int], layout: Layout, shapes: Sequence[Shape]) -> list[_Pa
 
 def _masked(group: Group, parts: Sequence[_Part], layout: Layout, graph: Graph) -> Group:
     """The blocks, with no mass allowed on added states. `Moments` only asks nothing of them."""
-    is_joint, lead = type(group.members) is Moments, int(group.count > 1)
-    axes = slice(*group.members._axes) if is_joint else slice(None)
-    if not (shape := graph.shape(parts[0].scope)[axes]):
-        return group
-    real = padding.real_entries([layout.shape(x.scope)[axes] for x in parts], shape)
+    real = padding.real_entries([layout.shape(x.scope) for x in parts], graph.shape(parts[0].scope))
+    lead = int(group.count > 1)
     real = real if lead else real[0]
-    if is_joint:
-        return Group(padding.without_added_sums(group.members, real, lead), group.count)
+    if type(group.members) is Moments:
+        return Group(neutral(group.members, real, lead), group.count)
     if type(group.members) is not Fixed:
         return Group(Masked(group.members, real), group.count)  # pyright: ignore[reportArgumentType]
 

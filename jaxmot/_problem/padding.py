@@ -204,25 +204,6 @@ def penalty_shapes(penalty: Any, leaves: Sequence[Shape], marginal: Shape) -> tu
     return features, *(x if x == (count,) else within(x, sums) for x in by_sum)
 
 
-def with_state_axis(moments: Moments) -> Moments:
-    """Its vectors by state as rows. Padding could give them the length of those by feature."""
-    lengths = (1, len(moments.features))
-    return jax.tree.map(
-        lambda x: on_host(x)[None] if x.ndim == 1 and len(x) not in lengths else x, moments
-    )
-
-
-def without_added_sums(moments: Moments, real: np.ndarray, lead: int) -> Moments:
-    """A weight of 0 frees the sums of added states. `lead` counts the axes that stack members."""
-    weight, rank = on_host(moments.weight), real.ndim - lead
-    first, own = weight.shape[:lead], weight.shape[lead:]
-    is_by_feature = own == moments.features.shape[lead : lead + 1]
-    own = (*own, *[1] * rank) if is_by_feature else (*[1] * (rank + 1 - len(own)), *own)
-    module = jnp if isinstance(weight, jax.Array) else np
-    weight = module.where(np.expand_dims(real, lead), weight.reshape(first + own), 0)
-    return eqx.tree_at(lambda x: x.weight, moments, weight)
-
-
 def stacked(pieces: Sequence[Any], shape: Shape) -> Any:
     """Join arrays on their first axis, and extend the others to `shape` by their last entries."""
     pieces = on_host(list(pieces))

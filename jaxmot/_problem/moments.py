@@ -1,0 +1,57 @@
+"""What padding `Moments` takes beyond copying its last state. Other terms forbid added states."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from .._core.arrays import on_host
+from .._penalties.moments import Moments
+
+
+def with_state_axis(moments: Moments) -> Moments:
+    """Its vectors by state as rows. Padding could give them the length of those by feature."""
+    lengths = (1, len(moments.features))
+    return jax.tree.map(
+        lambda x: on_host(x)[None] if x.ndim == 1 and len(x) not in lengths else x, moments
+    )
+
+
+def neutral(moments: Moments, real: Bool[np.ndarray, "*entries"], lead: int) -> Moments:
+    """With added states that change no sum's centre or scale, and have no bounds of their own.
+
+    `lead` is 1 if members are stacked on a first axis, and 0 otherwise.
+    """
+    features, weight = on_host((moments.features, moments.weight))
+    real, count = np.expand_dims(real, lead), features.shape[lead]
+    axes = range(lead + 1, real.ndim)
+    given = axes[slice(*moments._axes)]
+    summed = tuple(axis for axis in axes if axis not in given)
+
+    features = _raised(features, lead + 1, real.ndim)
+    flat = tuple(axis for axis in axes if axis in given or features.shape[axis] == 1)
+    own, module = real.any(flat, keepdims=True), _module(features)
+    shares = (own / own.sum(summed, keepdims=True)).astype(features.dtype)
+    # Measured from one of its values, the mean of a constant is exact.
+    least = features.min(summed, keepdims=True)
+    mean = least + ((features - least) * shares).sum(summed, keepdims=True)
+    features = module.where(own, features, mean)
+
+    if given:
+        rows = real.any(summed)
+        is_by_feature = weight.shape[lead:] == (count,)
+        weight = _raised(weight, lead + is_by_feature, rows.ndim)
+        weight = _module(weight).where(rows, weight, 0)
+    return eqx.tree_at(lambda x: (x.features, x.weight), moments, (features, weight))
+
+
+def _raised(array: Any, axis: int, rank: int) -> Any:
+    """With axes of length 1 before `axis`, up to this rank."""
+    return array.reshape(array.shape[:axis] + (1,) * (rank - array.ndim) + array.shape[axis:])
+
+
+def _module(array: Any) -> Any:
+    return jnp if isinstance(array, jax.Array) else np
