@@ -1,8 +1,6 @@
 """Results of a problem with smooth penalties. Its stored vector ends with the slopes."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,35 +29,39 @@ class TangentReader(AbstractReader):
     def approximate(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.inner.approximate
 
+    def room(self, solution: Solution, known: Room | None = None) -> Room:
+        """An eager solve hands over the one that it has made."""
+
+        def compute() -> Room:
+            split = tangents(solution.problem, dtype := solution._state.dtype)
+            can_pad = isinstance(self.inner, TreeReader) and is_eager(solution)
+            return room_for(split, dtype, self.memory_limit) if can_pad else Room(split, split)
+
+        return remembered(solution, "room", lambda: known or compute())
+
     def parts(self, solution: Solution) -> Parts:
         """The penalties, their slopes, and the solution with those as costs."""
-        return self._both(solution)[0]
 
-    def padded_parts(self, solution: Solution) -> Parts:
-        """The same with padded nodes, so that sums over them compile once for nearby sizes."""
-        return self._both(solution)[1]()
-
-    def _both(self, solution: Solution) -> tuple[Parts, Callable[[], Parts]]:
-        def compute() -> tuple[Parts, Callable[[], Parts]]:
-            split, stored = tangents(solution.problem, solution._state.dtype), solution._state
-            cut = len(stored) - split.smooth.size
+        def compute() -> Parts:
+            room, stored = self.room(solution), solution._state
+            cut = len(stored) - room.own.smooth.size
             z, slopes = (
                 through_host(lambda x, k=k: x[k], stored) for k in (slice(cut), slice(cut, None))
             )
-            room = Room(split, split)
-            if isinstance(self.inner, TreeReader) and is_eager(solution):
-                room = room_for(split, stored.dtype, self.memory_limit)
-            tables = room.padded.tables(wide := room.slopes(slopes))
             outcome = solution.status, solution.error, solution.steps
-            ordinary = Solution(split.with_tables(room.tables(tables)), z, *outcome, self.inner)
-
-            @functools.cache
-            def padded() -> Parts:
-                return room.padded, wide, room.solution(ordinary, room.padded.with_tables(tables))
-
-            return (split, slopes, ordinary), padded
+            return room.own, slopes, Solution(room.problem(slopes), z, *outcome, self.inner)
 
         return remembered(solution, "tangents", compute)
+
+    def padded_parts(self, solution: Solution) -> Parts:
+        """The same with padded nodes, so that sums over them compile once for nearby sizes."""
+        room, parts = self.room(solution), self.parts(solution)
+
+        def compute() -> Parts:
+            slopes = room.slopes(parts[1])
+            return room.padded, slopes, room.solution(parts[2], room.padded.problem(slopes))
+
+        return parts if room.is_same else remembered(solution, "padded", compute)
 
     def ordinary(self, solution: Solution) -> Solution:
         return self.parts(solution)[2]

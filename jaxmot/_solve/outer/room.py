@@ -5,11 +5,10 @@ Only an eager solve is padded, so nothing here has a derivative.
 
 import copy
 import dataclasses
-import functools
 import math
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +22,7 @@ from ..._messages.field import Flat
 from ..._problem import distortions, padding
 from ..._problem.groups import padded_cost
 from ..._problem.packing import block_entries, pack, placed
+from ..._problem.problem import Problem
 from ..._problem.storage import parts_of, reordered
 from ..._problem.unpacking import unpacked
 from ..solution import Solution
@@ -30,18 +30,16 @@ from ..warm import potential_on
 from .tangents import Family, Smooth, Tangents
 
 
-@dataclasses.dataclass(frozen=True)
-class Room:
+class Room(NamedTuple):
     """A problem, its padded form, and the ways between their vectors."""
 
     own: Tangents
     padded: Tangents
 
     @property
-    def _is_same(self) -> bool:
+    def is_same(self) -> bool:
         return self.own is self.padded
 
-    @functools.cached_property
     def _real_state(self) -> np.ndarray:
         """Which of the padded problem's stored scalings are the problem's own."""
         own, padded = self.own.rest._layout, self.padded.rest._layout
@@ -49,33 +47,33 @@ class Room:
         return _real([*map(own.shape, scopes), ()], [*map(padded.shape, scopes), ()])
 
     def slopes(self, slopes: Flat) -> Flat:
-        if self._is_same:
+        if self.is_same:
             return slopes
         pairs = zip(self.own.smooth.split(on_host(slopes)), self.padded.smooth.shapes, strict=True)
         tables = [padding.stacked([x[None]], shape).reshape(-1) for x, shape in pairs]
         return joined_on_host(tables, device_of(slopes))
 
-    def tables(self, padded: Sequence[Array]) -> list[Array]:
-        """The own entries of a table on each scope."""
-        if self._is_same:
-            return list(padded)
-        pairs = zip(padded, self.own.smooth.shapes, strict=True)
-        return [
-            padding.cropped(on_host(x).reshape(-1), x.shape, shape, device_of(x))
-            for x, shape in pairs
-        ]
+    def problem(self, slopes: Flat) -> Problem:
+        """The own problem with these slopes in its costs, which are summed with the padding."""
+        if self.is_same:
+            return self.own.problem(slopes)
+        pairs = zip(self.padded.tables(self.slopes(slopes)), self.own.smooth.shapes, strict=True)
+        device = device_of(slopes)
+        return self.own.with_tables(
+            [padding.cropped(on_host(x).reshape(-1), x.shape, shape, device) for x, shape in pairs]
+        )
 
     def _state(self, parts: Sequence[Flat]) -> Flat:
         """From stored scalings, and their base if they have one."""
-        vectors = []
+        vectors, real = [], self._real_state()
         for part, fill in zip(parts, (-np.inf, 0), strict=False):
-            vectors.append(vector := np.full(len(self._real_state), fill, part.dtype))
-            vector[self._real_state] = jax.device_get(part)
+            vectors.append(vector := np.full(len(real), fill, part.dtype))
+            vector[real] = jax.device_get(part)
         return on_device(np.concatenate(vectors), device_of(parts))
 
-    def solution(self, ordinary: Solution, problem: Any) -> Solution:
+    def solution(self, ordinary: Solution, problem: Problem) -> Solution:
         """The scalings of a solution with the problem's blocks, for this padded problem."""
-        if self._is_same:
+        if self.is_same:
             return ordinary
         parts = parts_of(ordinary._state, ordinary._reader.is_extended)
         parts = [reordered(x, self.own.rest, ordinary.problem) for x in parts]
@@ -83,7 +81,7 @@ class Room:
 
     def start(self, init: Any) -> Any:
         """A solution without smooth penalties, or potentials by scope."""
-        if self._is_same or init is None:
+        if self.is_same or init is None:
             return init
         own, rest = self.own.rest._layout, copy.copy(self.padded.rest)
         dtype = rest.epsilon.dtype
@@ -99,9 +97,9 @@ class Room:
 
     def stored(self, z: Flat, slopes: Flat) -> Flat:
         """The vector that the problem's solution keeps, from those of the padded one."""
-        if self._is_same:
+        if self.is_same:
             return joined_on_host([z, slopes], device_of(z))
-        real = np.tile(self._real_state, len(z) // len(self._real_state))
+        real = np.resize(self._real_state(), len(z))
         ranks = self.padded.smooth.ranks
         found, tables, ranks = jax.device_get((z, slopes, ranks))
         return on_device(np.concatenate([found[real], tables[ranks > 0]]), device_of(z))

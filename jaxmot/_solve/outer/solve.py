@@ -75,7 +75,10 @@ def solution_of(problem: Problem, solver: AbstractSolver, request: Request) -> S
             ._state
         )
     stored, reader = room.stored(z, slopes), TangentReader(request.memory_limit, found._reader)
-    return Solution(problem, stored, found.status, found.error, found.steps, reader)
+    solution = Solution(problem, stored, found.status, found.error, found.steps, reader)
+    if not room.is_same:
+        reader.room(solution, room)
+    return solution
 
 
 class _Inputs(NamedTuple):
