@@ -16,7 +16,7 @@ from jax.sharding import NamedSharding, PartitionSpec, auto_axes, reshard, use_a
 
 from .arrays import is_local
 
-_KEPT = 48
+_KEPT = 32
 
 
 def is_split(leaf: Any) -> bool:
@@ -71,8 +71,8 @@ class _Programs:
 class _Store:
     """The programs of one function. Those whose shapes were met longest ago make room."""
 
-    def __init__(self, fn: Callable[..., Any], static: tuple[int, ...], options: dict):
-        self._new = functools.partial(_Programs, fn, static, options)
+    def __init__(self, fn: Callable[..., Any], static: tuple[int, ...], options: dict, most: int):
+        self._new, self._most = functools.partial(_Programs, fn, static, options), most
         self._kept: OrderedDict[Hashable, _Programs] = OrderedDict()
         self._lock = threading.Lock()
 
@@ -87,13 +87,15 @@ class _Store:
         with self._lock:
             if shapes in self._kept:
                 self._kept[shapes].count += 1
-            while sum(x.count for x in self._kept.values()) > _KEPT:
+            while sum(x.count for x in self._kept.values()) > self._most:
                 self._kept.popitem(last=False)
 
 
-def compiled(fn: Callable[..., Any], *static: int, **options: Any) -> Callable[..., Any]:
+def compiled(
+    fn: Callable[..., Any], *static: int, kept: int = _KEPT, **options: Any
+) -> Callable[..., Any]:
     """`static` are the positions of the static arguments. All arguments are positional."""
-    store = _Store(fn, static, options)
+    store = _Store(fn, static, options, kept)
 
     @functools.wraps(fn)
     def dispatch(*args: Any) -> Any:
@@ -109,5 +111,7 @@ def compiled(fn: Callable[..., Any], *static: int, **options: Any) -> Callable[.
     return dispatch
 
 
-def compiled_with(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    return lambda fn: compiled(fn, *static)
+def compiled_with(
+    *static: int, kept: int = _KEPT
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    return lambda fn: compiled(fn, *static, kept=kept)

@@ -137,7 +137,7 @@ def _answer(
     return jax.vmap(lambda v: jax.jvp(tilted, (jnp.zeros_like(values[0]),), (v,))[1])(values)
 
 
-@compiled_with(5, 6)
+@compiled_with(5, 6, kept=128)  # small programs, of which each problem needs several
 def _local(
     packed: Packed,
     operands: Operands,

@@ -3,20 +3,14 @@
 import gc
 
 import numpy as np
-import pytest
 from jax.extend.backend import get_backend
 
 from jaxmot._core import compiled as module
 from tests.problems import compilations
 
 
-@pytest.fixture(autouse=True)
-def few_are_kept(monkeypatch):
-    monkeypatch.setattr(module, "_KEPT", 3)
-
-
 def test_the_shapes_that_were_met_longest_ago_make_room():
-    double = module.compiled(lambda x: 2 * x)
+    double = module.compiled(lambda x: 2 * x, kept=3)
     with compilations() as compiled:
         for size in (1, 2, 3, 1, 4, 1, 3):
             double(np.ones(size))
@@ -30,7 +24,7 @@ def test_programs_for_equal_shapes_count_too_and_are_freed():
         gc.collect()
         return len(get_backend().live_executables())
 
-    times, before = module.compiled(lambda x, factor: factor * x, 1), alive()
+    times, before = module.compiled(lambda x, factor: factor * x, 1, kept=3), alive()
     for factor in range(10):
         assert times(np.ones(1), factor).tolist() == [factor]
     assert 0 < alive() - before <= 3
