@@ -40,4 +40,5 @@ def with_coupling(
     sizes = padding.pair_sizes(coupling.shape, padding.LABORIOUS)
     table = np.zeros(sizes, coupling.dtype)
     table[tuple(map(slice, coupling.shape))] = jax.device_get(coupling)
-    return placed((unlabelled(padded(penalty, sizes, table.dtype)), table), device_of(coupling))
+    pair: Any = unlabelled(padded(penalty, sizes, table.dtype)), table
+    return placed(pair, device_of(coupling))

@@ -104,7 +104,11 @@ def nudged(smooth: Smooth, slopes: Flat, epsilon: Scalar) -> Flat:
     for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * np.uint32(factor)
     noise = (bits >> 8).astype(slopes.dtype) / 2**23 - 1
-    return slopes + smooth.each(lambda *x: ((), [steps.nudge(*x, epsilon)]), noise, real)[1][0]
+
+    def push(family: Family, noise: Array, real: Array) -> tuple:
+        return (), [steps.nudge(family, noise, real, epsilon)]
+
+    return slopes + smooth.each(push, noise, real)[1][0]
 
 
 def _inner(options: Options, error: Scalar, most: Scalar | float = _ROUGHEST) -> Options:

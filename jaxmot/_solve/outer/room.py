@@ -159,7 +159,7 @@ def room_for(split: Tangents, dtype: np.dtype, memory_limit: int) -> Room:
         for group in by_group((graph.shape(split.scopes[k]), k) for k in x.places).items()
     ]
     real = _real(split.smooth.shapes, [graph.shape(scope) for scope in split.scopes])
-    smooth = Smooth(tuple(wide), real.cumsum(dtype=np.uint32) * real)
+    smooth = Smooth(tuple(wide), real.cumsum(dtype=np.uint32) * real)  # pyright: ignore[reportArgumentType]
     folded = tuple(
         tuple(grown(cost, scope) for cost in costs)
         for scope, costs in zip(split.scopes, split.folded, strict=True)
