@@ -28,12 +28,16 @@ def conjugate_gradients(
     rtol: ArrayLike,
     max_steps: ArrayLike,
     report: Callable[[Array], None] = lambda step: None,
+    descends: bool = False,
 ) -> LinearSolution:
     """Solve a symmetric positive semidefinite system, and return the best iterate.
 
     Rounding leaves a little of the right-hand side in the null space. Once the rest is solved
     the iterates run away along it, so the iteration stops when the residual has grown far
     beyond its least value.
+
+    A search that `descends` gets the last iterate instead. That has the least energy, though on a
+    hard system its residual stays above the first for hundreds of steps.
     """
     # With a unit right-hand side, no inner product overflows or underflows.
     tiny = float(np.finfo(rhs.dtype).tiny)
@@ -61,7 +65,9 @@ def conjugate_gradients(
         return x, residual, scaled + (new / norm) * direction, new, best, least, step + 1
 
     start = (zeros, rhs, direction, first, (zeros, rhs), first, jnp.int32(0))
-    *_, (best, rest), least, steps = while_loop(unfinished, iterate, start)
+    x, left, _, norm, (best, rest), least, steps = while_loop(unfinished, iterate, start)
+    if descends:
+        best, rest, least = select(norm < 1e8 * least, (x, left, norm), (best, rest, least))
     residual = jnp.sqrt(least / (first + tiny))
     return LinearSolution(best * size, residual, steps, rest * size)
 

@@ -20,7 +20,8 @@ from .prices import Linear
 from .system import AbstractLinearisable, AbstractMethod, Handover, Iterate, Pace
 from .tree import Tree
 
-_LINEAR_STEPS = 200
+# The steps of conjugate gradients. A restart loses much, so the limit doubles when it is reached.
+_LINEAR_STEPS, _MOST_LINEAR_STEPS = 200, 6400
 # The damping, over the error: the first, its range, and its factor after a trial that fails.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING, _CAUTION = 0.1, 1e-12, 1e3, 4
 # Its factor after a whole step. Conjugate gradients damp a step further by stopping early.
@@ -36,11 +37,13 @@ class _Search(NamedTuple):
     length: Scalar  # of the trial; 0 is a plain sweep
     damping: Scalar  # over the error
     rests: Int[Array, ""]  # plain sweeps before the next direction
+    limit: Int[Array, ""]  # of conjugate gradients
 
     @staticmethod
     def first(z: Flat) -> "_Search":
         damping = jnp.full((), _FIRST_DAMPING, z.dtype)
-        return _Search(jnp.zeros_like(z), jnp.zeros((), z.dtype), damping, jnp.int32(0))
+        counts = jnp.int32(0), jnp.int32(_LINEAR_STEPS)
+        return _Search(jnp.zeros_like(z), jnp.zeros((), z.dtype), damping, *counts)
 
     def trial(self, z: Flat) -> Flat:
         return z + jnp.where(self.length == 0, 0, self.length * self.direction)
@@ -90,11 +93,13 @@ def _direction(
         r, slope = _residual(system, cavities, z)
         if linear == "dense":
             slope = _smoothed(system, slope, cavities, z, error)
-            return dense.solve(system, lambda x: slope(couple(x)), r, damping), jnp.int32(0)
+            return dense.solve(system, z, (cavities, couple), slope, r, damping), jnp.int32(0)
         if (joint := system.joint(len(z))) is not None:
             r = jnp.where(joint, slope(r), r)
         mass = system.shares(z, cavities)
         equations = Linearisation.of(mass, slope, system.is_concave)
+        if system.is_concave:
+            limits["descends"] = True
         x = equations.solve(couple, jnp.where(equations.weight > 0, mass * r, 0), damping, **limits)
         return slope(x.value), x.steps
 
@@ -134,9 +139,10 @@ def _advance(
     size = jnp.abs(direction).sum()
     is_void = fresh & ~((size > 0) & (size < jnp.inf))
     length = jnp.where(is_void, 0, jnp.where(fresh, 1, shorter))
-    return _Search(
-        direction, length, jnp.where(is_void, _CAUTION**2 * damping, damping), rests
-    ), steps
+    damping, limit = jnp.where(is_void, _CAUTION**2 * damping, damping), search.limit
+    if linear == "krylov":
+        limit = jnp.where(kept, jnp.where(steps == limit, 2 * limit, limit), _LINEAR_STEPS)
+    return _Search(direction, length, damping, rests, limit), steps
 
 
 class NewtonMethod(AbstractMethod):
@@ -161,7 +167,7 @@ class NewtonMethod(AbstractMethod):
         z, best = select(
             kept, (sweep.z, Best(sweep.merit, sweep.noise, sweep.error, norm)), (x.z, best)
         )
-        allowed = jnp.where(best.error > goal, jnp.int32(_LINEAR_STEPS), 0)
+        allowed = jnp.where(best.error > goal, jnp.int32(_MOST_LINEAR_STEPS), 0)
         search, _ = _advance(self.linear, system, search, z, best, kept, goal, allowed)
         return Iterate(z, best.error, x.steps + 1, (search, best))
 
@@ -198,7 +204,7 @@ class Hybrid(AbstractMethod):
         (mixing, search), (goal, budget, is_slow, _, options) = x.memory, pace
         assert is_slow is not None
         z, error, steps, mixing = Anderson().step(system, x._replace(memory=mixing), messages, pace)
-        notes, left = mixing.notes, jnp.clip(budget - steps - 1, 0, _LINEAR_STEPS)
+        notes, left = mixing.notes, jnp.clip(budget - steps - 1, 0, _MOST_LINEAR_STEPS)
         found, linear_steps = _advance(
             *(self.linear, system, search, z, notes.best, notes.kept, goal),
             jnp.where(is_slow & (error > goal), left, 0),
