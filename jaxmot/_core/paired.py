@@ -75,7 +75,11 @@ def paired_kernel(high: Array, low: ArrayLike, epsilon: Array) -> Array:
     for first in halves(whole):
         for second in halves(epsilon):
             rest -= first * second
-    return paired(jnp.where(forbidden, -jnp.inf, (rest - low) / epsilon), whole)
+    # Far beyond the whole numbers that the dtype holds, the rest would not be small.
+    is_vast = jnp.abs(whole) > 16 / float(np.finfo(whole.dtype).eps)
+    return paired(
+        jnp.where(forbidden, -jnp.inf, jnp.where(is_vast, 0, rest - low) / epsilon), whole
+    )
 
 
 def weighted_sum(weights: Array, rows: Array) -> Array:
