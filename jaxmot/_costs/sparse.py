@@ -71,17 +71,9 @@ class Sparse(AbstractCost):
         return forbidden.at[self.rows, self.cols].set(self.values, unique_indices=True)
 
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
-        targets, sources = (self.cols, self.rows) if transpose else (self.rows, self.cols)
-        size, kernel = self.shape[transpose], log_kernel(self.values, epsilon)
-        kernel = paired_kernel(self.values, 0, epsilon) if is_paired(values) else kernel
-
-        def block(vectors: Array) -> Array:
-            terms = vectors.T[sources] + kernel[:, None]
-            shift = jnp.round(_peaks(joined(terms), targets, size))
-            sums = jax.ops.segment_sum(jnp.exp(below(terms, shift[targets])), targets, size)
-            return raised(safe_log(sums), shift, terms).T
-
-        return map_blocks(block, values, max(1, _BLOCK_ENTRIES // kernel.size))
+        if is_paired(values):
+            return listed_product(self, paired_kernel(self.values, 0, epsilon), values, transpose)
+        return listed_product(self, log_kernel(self.values, epsilon), values, transpose)
 
     def _conditions(self) -> list[Condition]:
         rows, cols = self.rows, self.cols
@@ -101,13 +93,7 @@ class Sparse(AbstractCost):
         return True
 
     def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel:
-        kernel = log_kernel(self.values, epsilon)
-        guided = kernel if guide is None else kernel + guide[self.cols]
-        row_peaks = _peaks(guided, self.rows, self.shape[0])
-        kernel -= row_peaks[self.rows]
-        col_peaks = _peaks(kernel, self.cols, self.shape[1])
-        entries = jnp.exp(kernel - col_peaks[self.cols])
-        return _Listed(entries, (self.rows, self.cols), (row_peaks, col_peaks))
+        return listed_kernel(self, log_kernel(self.values, epsilon), guide)
 
     @property
     def _extends(self) -> bool:
@@ -123,6 +109,29 @@ class Sparse(AbstractCost):
         return eqx.tree_at(lambda cost: cost.values, self, scale_cost(self.values, factor))
 
 
+def listed_product(pairs: Sparse, logs: Array, values: Array, transpose: bool) -> Array:
+    """`log_apply`, for these logarithms of the kernel on the pairs."""
+    targets, sources = (pairs.cols, pairs.rows) if transpose else (pairs.rows, pairs.cols)
+    size = pairs.shape[transpose]
+
+    def block(vectors: Array) -> Array:
+        terms = vectors.T[sources] + logs[:, None]
+        shift = jnp.round(_peaks(joined(terms), targets, size))
+        sums = jax.ops.segment_sum(jnp.exp(below(terms, shift[targets])), targets, size)
+        return raised(safe_log(sums), shift, terms).T
+
+    return map_blocks(block, values, max(1, _BLOCK_ENTRIES // logs.size))
+
+
+def listed_kernel(pairs: Sparse, logs: Array, guide: Array | None) -> AbstractLogKernel:
+    rough, (rows, cols) = joined(logs), (pairs.rows, pairs.cols)
+    level = jnp.ceil if is_paired(logs) else lambda x: x
+    row_peaks = level(_peaks(rough if guide is None else rough + guide[cols], rows, pairs.shape[0]))
+    col_peaks = level(_peaks(rough - row_peaks[rows], cols, pairs.shape[1]))
+    entries = jnp.exp(below(logs, row_peaks[rows] + col_peaks[cols]))
+    return _Listed(entries, (rows, cols), (row_peaks, col_peaks))
+
+
 class _Listed(AbstractKernel):
     """Entries in [0, 1], and the logarithms of a factor on each row and column."""
 
@@ -133,10 +142,16 @@ class _Listed(AbstractKernel):
     def product(self, vectors: Array, transpose: bool) -> Array:
         targets, sources = self.indices[transpose], self.indices[not transpose]
 
-        def block(vectors: Array) -> Array:
-            terms = vectors.T.at[sources].get(mode="promise_in_bounds") * self.entries[:, None]
-            return jax.ops.segment_sum(terms, targets, len(self.peaks[transpose])).T
+        def sums(terms: Array) -> Array:
+            size = len(self.peaks[transpose])
+            return jax.ops.segment_sum(terms, targets, size, mode="promise_in_bounds")
 
+        def block(vectors: Array) -> Array:
+            gathered = vectors.T.at[sources].get(mode="promise_in_bounds")
+            return sums(gathered * self.entries[:, None]).T
+
+        if len(vectors) == 1:
+            return sums(vectors[0].at[sources].get(mode="promise_in_bounds") * self.entries)[None]
         return map_blocks(block, vectors, max(1, _BLOCK_ENTRIES // self.entries.size))
 
     def log_factors(self, axis: int) -> Array:
