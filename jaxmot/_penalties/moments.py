@@ -14,6 +14,8 @@ from .._core.labels import NO_TAGS, Tags, axes_of
 from .._core.status import Condition, finite
 from .base import AbstractJointPenalty, Place
 
+_FEW_BOUNDS = 12
+
 
 class Moments(AbstractJointPenalty):
     """Equalities, bounds or soft targets on the sums `sum(features[j] * m)` of a marginal `m`.
@@ -83,6 +85,11 @@ class Moments(AbstractJointPenalty):
         self.lower, self.upper = read(lower, "lower bound"), read(upper, "upper bound")
         self.weight = read(weight, "weight")
         self.given, self._axes = given, (0, 0)
+
+    @property
+    def _is_crowded(self) -> bool:
+        """Whether too many bounds may bind for a search that changes one at a time."""
+        return self.target is None and self.features.shape[0] > _FEW_BOUNDS
 
     def _shapes(self) -> list[tuple[int, ...]]:
         return [self.features.shape[1:]]

@@ -5,6 +5,7 @@ multiplier meets the lower bound and a negative one the upper. Each row works in
 largest entry.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -52,7 +53,7 @@ def _sums(features: Array, weights: Rows) -> PerSum:
     return (features * weights[:, None]).sum(2)
 
 
-def _gram(features: Array, weights: Rows) -> Float[Array, "rows k k"]:
+def gram(features: Array, weights: Rows) -> Float[Array, "rows k k"]:
     if features.shape[1] == 1:
         return _sums(features * features, weights)[:, None]
     return dot(features * weights[:, None], features.swapaxes(1, 2))
@@ -70,14 +71,14 @@ def _solve(matrix: Array, rhs: PerSum, free: Bool[Array, "rows k"], ridge: Any) 
     return scale * jnp.linalg.solve(matrix, (scale * rhs)[:, :, None])[:, :, 0]
 
 
-def _in_unit(values: Array, top: PerRow) -> Array:
+def in_unit(values: Array, top: PerRow) -> Array:
     """A target that dwarfs the row's mass is cut off, which keeps its direction."""
     reach = 0.45 * float(np.log(np.finfo(top.dtype).max))
     size = finite_or(safe_log(lax.stop_gradient(jnp.abs(values)).max(1)), -reach)
     return values * jnp.exp(jnp.minimum(-top, jnp.minimum(reach - size, 2 * reach)))[:, None]
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
     x: PerSum
     top: PerRow
     mass: PerRow
@@ -85,12 +86,17 @@ class _Point(NamedTuple):
     gram: Float[Array, "rows k k"]
 
     @staticmethod
-    def at(terms: Terms, logs: Rows, x: PerSum) -> "_Point":
+    def blank(x: PerSum) -> "Point":
+        zeros = jnp.zeros_like(x[:, 0])
+        return Point(x, zeros, zeros, jnp.zeros_like(x), jnp.zeros((*x.shape, x.shape[1]), x.dtype))
+
+    @staticmethod
+    def at(terms: Terms, logs: Rows, x: PerSum) -> "Point":
         logs = logs + combined(terms.features, x)
         top = lax.stop_gradient(logs).max(1)
         weights = jnp.exp(logs - finite_or(top)[:, None])
         features = terms.features
-        return _Point(x, top, weights.sum(1), _sums(features, weights), _gram(features, weights))
+        return Point(x, top, weights.sum(1), _sums(features, weights), gram(features, weights))
 
     def sides(self, terms: Terms) -> PerSum:
         """The sign that each multiplier has or is about to take, and 0 if it stays at zero."""
@@ -109,7 +115,7 @@ class _Point(NamedTuple):
     def equations(self, terms: Terms, sides: PerSum) -> tuple[PerSum, Array, PerSum]:
         """The gradient and the Hessian, and the multipliers' own part of the gradient."""
         pull = jnp.where(sides == 0, 0, finite_or(bound_for(terms, sides)) - terms.give * self.x)
-        pull, give = jnp.split(_in_unit(jnp.concatenate([pull, terms.give], 1), self.top), 2, 1)
+        pull, give = jnp.split(in_unit(jnp.concatenate([pull, terms.give], 1), self.top), 2, 1)
         identity = np.eye(pull.shape[1], dtype=pull.dtype)[None]
         return (
             jnp.where(sides == 0, 0, self.sums - pull),
@@ -119,7 +125,7 @@ class _Point(NamedTuple):
 
 
 class _Search(NamedTuple):
-    point: _Point
+    point: Point
     trial: PerSum
     length: PerRow  # of the step to the trial, over Newton's
     reach: PerRow
@@ -135,7 +141,7 @@ def _by_row(flag: Array, first: Any, second: Any) -> Any:
     )
 
 
-def _judged(terms: Terms, old: _Point, new: _Point, length: PerRow) -> tuple[Array, Array]:
+def _judged(terms: Terms, old: Point, new: Point, length: PerRow) -> tuple[Array, Array]:
     """Whether the value fell, and whether it still falls as an exponential does."""
     eps, step = float(np.finfo(old.x.dtype).eps), new.x - old.x
     sides = jnp.sign(old.x + new.x)
@@ -151,7 +157,7 @@ def _judged(terms: Terms, old: _Point, new: _Point, length: PerRow) -> tuple[Arr
 
 def _step(terms: Terms, logs: Rows, last: _Search) -> _Search:
     eps, is_first = float(np.finfo(logs.dtype).eps), last.steps == 0
-    new = _Point.at(terms, logs, last.trial)
+    new = Point.at(terms, logs, last.trial)
     falls, is_steep = _judged(terms, last.point, new, last.length)
     is_kept, moved = falls | is_first, jnp.abs(new.x - last.point.x).sum(1)
     point = _by_row(is_kept, new, last.point)
@@ -191,6 +197,16 @@ def _step(terms: Terms, logs: Rows, last: _Search) -> _Search:
     return _by_row(last.is_done, last._replace(steps=None), search)._replace(steps=last.steps + 1)
 
 
+def fitted_multipliers(terms: Terms, logs: Rows, table: Rows, free: Any = True) -> PerSum:
+    """Multipliers of any signs that give a log-scaling as nearly as rounding allows."""
+    alive = (logs > -jnp.inf) & jnp.isfinite(table)
+    matrix, x = gram(terms.features, alive.astype(logs.dtype)), jnp.zeros_like(terms.lower)
+    for _ in range(2):
+        left = jnp.where(alive, table - combined(terms.features, x), 0)
+        x += _solve(matrix, _sums(terms.features, left), jnp.broadcast_to(free, x.shape), 0)
+    return x
+
+
 def nearest_multipliers(
     terms: Terms, logs: Rows, table: Rows, prior: PerSum | None = None, free: Any = True
 ) -> PerSum:
@@ -202,7 +218,7 @@ def nearest_multipliers(
     alive = ((logs > -jnp.inf) & jnp.isfinite(table)).astype(logs.dtype)
     overlaps = _sums(terms.features, jnp.where(alive > 0, table, 0))
     free &= jnp.isfinite(terms.lower) | jnp.isfinite(terms.upper)
-    x = _solve(_gram(terms.features, alive), overlaps, free, 0)
+    x = _solve(gram(terms.features, alive), overlaps, free, 0)
     x = x if prior is None else x + prior
     is_noise = jnp.abs(x) < float(np.finfo(x.dtype).eps) ** 0.5 * jnp.abs(x).max(1, keepdims=True)
     is_allowed = jnp.isfinite(bound_for(terms, x)) & jnp.isfinite(x)
@@ -210,12 +226,18 @@ def nearest_multipliers(
 
 
 @jax.jit
-def _search(terms: Terms, logs: Rows, start: Rows) -> Found:
+def search(terms: Terms, logs: Rows, start: Rows) -> Found:
     x = nearest_multipliers(terms, logs, start)
     zeros = jnp.zeros_like(x[:, 0])
-    blank = _Point(x, zeros, zeros, jnp.zeros_like(x), jnp.zeros((*x.shape, x.shape[1]), x.dtype))
     first = _Search(
-        blank, x, zeros, zeros + _FIRST_STEP, x, zeros + 1, zeros > 0, constant(0, np.int32)
+        Point.blank(x),
+        x,
+        zeros,
+        zeros + _FIRST_STEP,
+        x,
+        zeros + 1,
+        zeros > 0,
+        constant(0, np.int32),
     )
     last = while_loop(
         lambda s: ~s.is_done.all() & (s.steps < _MAX_STEPS), lambda s: _step(terms, logs, s), first
@@ -232,13 +254,13 @@ def _tangent(parameters: tuple[Terms, Rows], tangents: Any, x: PerSum, _: None) 
     sides = lax.stop_gradient(jnp.where(terms.lower == terms.upper, 1, jnp.sign(x)))
 
     def equations(parameters: tuple[Terms, Rows]) -> tuple[PerSum, Array, PerSum]:
-        return _Point.at(*parameters, x).equations(parameters[0], sides)
+        return Point.at(*parameters, x).equations(parameters[0], sides)
 
     moved = partial_jvp(lambda parameters: equations(parameters)[0], parameters, tangents)
     return -_solve(equations(parameters)[1], moved, sides != 0, 0)
 
 
-def multipliers(terms: Terms, logs: Rows, start: Rows) -> Found:
-    """`start` is a guess at `combined(features, multipliers)`."""
-    found = _search(*lax.stop_gradient((terms, logs, start)))
+def multipliers(terms: Terms, logs: Rows, start: Rows, find: Callable[..., Found]) -> Found:
+    """`start` is a guess at `combined(features, multipliers)`, and `find` a search."""
+    found = find(*lax.stop_gradient((terms, logs, start)))
     return found._replace(value=implicit((terms, logs), found.value, None, tangent=_tangent))

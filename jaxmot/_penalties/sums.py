@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import dot
 from .._core.logdomain import finite_or
+from . import crowded
 from .base import AbstractJointPenalty, Marginal, Scalar
 from .moments import Moments
 from .multipliers import (
@@ -24,8 +25,10 @@ from .multipliers import (
     Terms,
     bound_for,
     combined,
+    fitted_multipliers,
     multipliers,
     nearest_multipliers,
+    search,
 )
 
 
@@ -44,10 +47,13 @@ class Sums(AbstractJointPenalty):
     ends: tuple[PerSum, PerSum]  # the scaled bounds on the sums with it
     shape: tuple[int, ...] = eqx.field(static=True)
     axes: tuple[int, int] = eqx.field(static=True)
+    is_crowded: bool = eqx.field(static=True)
+    is_equality: bool = eqx.field(static=True)
 
     def __init__(self, moments: Moments, shape: tuple[int, ...], totals: Float[Array, "rows"]):
         """`totals` are the rows' masses where those are fixed, and 0 elsewhere."""
         self.shape, self.axes = shape, moments._axes
+        self.is_crowded, self.is_equality = moments._is_crowded, moments.target is not None
         states, features = shape[slice(*self.axes)], moments.features
         features = features.reshape(
             len(features), *[1] * (len(shape) + 1 - features.ndim), *features.shape[1:]
@@ -103,13 +109,21 @@ class Sums(AbstractJointPenalty):
 
     def _solved(self, cavity: Marginal, epsilon: Scalar, start: Marginal) -> Found:
         terms = self.terms._replace(give=epsilon * self.terms.give)
-        return multipliers(terms, self._rows(cavity), self._rows(start))
+        find = crowded.search if self.is_crowded else search
+        return multipliers(terms, self._rows(cavity), self._rows(start), find)
 
     def scaling(self, cavity: Marginal, epsilon: Scalar, start: Marginal) -> Marginal:
         """The new log-scaling, from a guess at it. The cavity may be `-inf`."""
         return self._table(
             combined(self.terms.features, self._solved(cavity, epsilon, start).value)
         )
+
+    def held(self, cavity: Marginal, epsilon: Scalar, z: Marginal) -> tuple[Marginal, PerSum]:
+        """The update's log-scaling, and terms that add up to at most its part of the dual."""
+        x, terms = self._solved(cavity, epsilon, z).value, self.terms
+        x = jnp.where(jnp.isfinite(bound_for(terms, x)), x, 0)
+        parts = epsilon * x * (finite_or(bound_for(terms, x)) - epsilon * terms.give * x / 2)
+        return self._table(combined(terms.features, x)), parts
 
     def combination(self, x: Float[Array, "sums"]) -> Float[Array, "entries"]:
         """The flat log-scaling of flat multipliers."""
@@ -119,6 +133,21 @@ class Sums(AbstractJointPenalty):
     def overlaps(self, table: Float[Array, "entries"]) -> Float[Array, "sums"]:
         """The transpose of `combination`."""
         return dot(self.terms.features, self._rows(table.reshape(self.shape))[:, :, None]).ravel()
+
+    def model(
+        self, logs: Marginal, epsilon: Scalar, z: Marginal, log_total: Scalar
+    ) -> tuple[Float[Array, "sums"], ...]:
+        """A marginal's sums, their bounds and their give, over the total. Then the multipliers."""
+        logs, terms = self._rows(logs), self.terms._replace(give=epsilon * self.terms.give)
+        shares = jnp.exp(logs - log_total)
+        ends = crowded.finite_bounds(
+            terms, jnp.full(len(logs), log_total), jnp.ones_like(logs[:, 0])
+        )
+        sums, x = (
+            dot(terms.features, shares[:, :, None]),
+            fitted_multipliers(terms, logs, self._rows(z)),
+        )
+        return tuple(y.ravel() for y in (sums, *ends, x))
 
     def dual_term(
         self, cavity: Marginal, epsilon: Scalar, z: Marginal, otherwise: Scalar
@@ -149,7 +178,17 @@ class Sums(AbstractJointPenalty):
         priors = jnp.stack([jnp.zeros_like(pulled), pulled])
         values, sizes = jax.vmap(valued)(priors, jnp.stack([jnp.ones_like(is_bound), is_bound]))
         value, size = values.max(), sizes[values.argmax()]
-        return jnp.where((value > -jnp.inf) & ~(otherwise - value <= root * size), value, otherwise)
+        is_unsolved = (value > -jnp.inf) & ~(otherwise - value <= root * size)
+        if not self.is_crowded:
+            return jnp.where(is_unsolved, value, otherwise)
+        # Among so many multipliers neither guess need be best, and the sums are less exact.
+        below, above = terms.lower - sums, terms.upper - sums
+        missed, near = jnp.where(-below < above, below, above), root**0.75 * masses.sum()
+        is_near = jnp.abs(missed) <= near
+        x = fitted_multipliers(terms, logs, table, is_near | (excess != 0))
+        mended = otherwise + epsilon * jnp.where(is_near & (terms.give == 0), x * missed, 0).sum()
+        is_unsolved &= jnp.abs(jnp.where(terms.give > 0, 0, excess)).max() > near
+        return jnp.where(is_unsolved, value, mended)
 
     def verdict(self, cavity: Marginal, epsilon: Scalar, z: Marginal, most: Scalar) -> Verdict:
         """`most` bounds the total mass."""

@@ -175,6 +175,29 @@ class Blocks(eqx.Module):
 
         return self.penalties[group].map(judge, *self._members(group, cavity, z, epsilon))
 
+    def held(
+        self, group: int, cavity: Stacked, z: Stacked, epsilon: Scalar
+    ) -> tuple[Stacked, Array]:
+        """Of a joint group."""
+
+        def hold(penalty: Any, cavity: Array, z: Array, epsilon: Scalar) -> tuple[Array, Array]:
+            shape = penalty.shape
+            new, terms = penalty.held(cavity.reshape(shape), epsilon, z.reshape(shape))
+            return new.ravel(), terms
+
+        return self.penalties[group].map(hold, *self._members(group, cavity, z, epsilon))
+
+    def model(
+        self, group: int, logs: Stacked, z: Stacked, epsilon: Scalar, log_total: Scalar
+    ) -> tuple[Array, ...]:
+        """Of a joint group."""
+
+        def each(penalty: Any, logs: Array, z: Array) -> tuple[Array, ...]:
+            shape = penalty.shape
+            return penalty.model(logs.reshape(shape), epsilon, z.reshape(shape), log_total)
+
+        return self.penalties[group].map(each, logs, self.whole(group, z))
+
     def violation(self, group: int, masses: Stacked) -> Array:
         """Of a joint group."""
 

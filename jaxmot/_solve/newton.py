@@ -127,7 +127,7 @@ def _advance(
     shift = jnp.maximum(damping * error, rounding)
     limits = {
         "rtol": jnp.clip(jnp.fmax(jnp.sqrt(error), 0.3 * goal / error), 0.02, 0.2),
-        "max_steps": jnp.where(fresh, linear_steps, 0),
+        "max_steps": jnp.where(fresh, jnp.minimum(linear_steps, search.limit), 0),
     }
     direction, steps = changed_if(
         fresh,

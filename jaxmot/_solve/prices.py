@@ -14,7 +14,7 @@ from .._graph.forest import forest
 from .._graph.programs import programs
 from .._penalties.moments import Moments
 from .._problem.packing import Packed
-from .dense import unknowns
+from .dense import widths
 
 Linear = Literal["tree", "dense", "krylov"]
 
@@ -25,6 +25,8 @@ _PER_STATE, _BATCHED = 64, 8
 # The linearised sweeps of a typical step by conjugate gradients, and what a direct solve may take
 # in their place. It is exact, so it needs far fewer steps.
 _KRYLOV, _DIRECT = 40, 1000
+# The linear solves in one update of many bounded sums.
+_SOLVES = 100
 # The most unknowns that are factorised at once, and the most entries of a tree's conditionals.
 _DENSE_SIZE, _TREE_ENTRIES = 2048, 2**24
 # Up to this many entries, a cost with products of its own may be formed as a matrix.
@@ -39,6 +41,20 @@ class Price(NamedTuple):
 
 
 def sweep_seconds(packed: Packed, *, has_tree: bool) -> float:
+    return _message_seconds(packed, has_tree=has_tree) + _search_seconds(packed)
+
+
+def _search_seconds(packed: Packed) -> float:
+    """Of the updates of many bounded sums."""
+    pairs = zip(packed.penalties, widths(packed), strict=True)
+    crowded = [(x, n) for x, n in pairs if isinstance(x.outline, Moments) and x.outline._is_crowded]
+    return _SOLVES * sum(
+        x.count * (20 * _STEP + 2 * _OPERATION * n * x.outline.features.shape[0] ** 2)  # pyright: ignore[reportAttributeAccessIssue]
+        for x, n in crowded
+    )
+
+
+def _message_seconds(packed: Packed, *, has_tree: bool) -> float:
     graph = packed.graph
     cliques = programs(graph).product_sizes if has_tree else {}
     entries = sum(count * size for count, size in graph.extents)
@@ -62,16 +78,20 @@ def newton_price(packed: Packed, *, has_tree: bool) -> Price:
     count, size = len(graph.sizes) + 1, max(graph.sizes)
     if has_tree and count * size**2 <= min(_TREE_ENTRIES, graph.limit // 8) and _is_tree(packed):
         seconds["tree"] = count * (40 * _STEP + 80 * _ENTRY * size**2 + 9 * _OPERATION * size**3)
-    if (size := unknowns(packed)) <= _DENSE_SIZE and 4 * size**2 <= graph.limit:
+    if (size := _unknowns(packed)) <= _DENSE_SIZE and 4 * size**2 <= graph.limit:
         overhead = _STEP * (len(graph.costs) + len(graph.blocks))
         tables = _ENTRY * size * sum(count * n for count, n in graph.extents)
-        products = size * (sweep - overhead) / _BATCHED
-        seconds["dense"] = 4 * overhead + products + 8 * tables + _OPERATION * size**3
+        products = size * (sweep - overhead - (search := _search_seconds(packed))) / _BATCHED
+        seconds["dense"] = 4 * overhead + products + 8 * tables + _OPERATION * size**3 + 2 * search
     best = min(seconds, key=seconds.__getitem__, default=None)
     if best is None or seconds[best] > _DIRECT * sweep:
         return Price("krylov", _KRYLOV)
     # A rounded price lets similar problems share compiled code.
     return Price(best, 2 ** (round(2 * math.log2(1 + seconds[best] / sweep)) / 2))
+
+
+def _unknowns(packed: Packed) -> int:
+    return sum(x.count * n for x, n in zip(packed.penalties, widths(packed), strict=True))
 
 
 def _is_tree(packed: Packed) -> bool:
