@@ -134,6 +134,11 @@ class AbstractCost(eqx.Module):
         return True
 
     @property
+    def _is_epsilon_free(self) -> bool:
+        """Whether the cost is exact, and the same at every epsilon."""
+        return not (self._overrides("kernel_error") or is_given_by_kernel(self))
+
+    @property
     def _may_forbid(self) -> bool:
         """Whether some pair can cost `+inf`."""
         return True
@@ -234,6 +239,10 @@ class _Scaled(AbstractCost):
     @property
     def _needs_matrix(self) -> bool:
         return is_given_by_kernel(self.cost)
+
+    @property
+    def _is_epsilon_free(self) -> bool:
+        return self.cost._is_epsilon_free
 
     def matrix(self, epsilon: Scalar) -> Array:
         return scale_cost(self.cost.matrix(epsilon), self.factor)

@@ -67,6 +67,10 @@ class PerState(AbstractCost):
     def _has_exact_path(self) -> bool:
         return self._member._has_exact_path
 
+    @property
+    def _is_epsilon_free(self) -> bool:
+        return self._member._is_epsilon_free
+
     def _conditions(self) -> list[Condition]:
         members = (jax.tree.map(lambda x, k=k: x[k], self.costs) for k in range(self._sizes[0]))
         return [condition for member in members for condition in member._conditions()]

@@ -146,6 +146,11 @@ class PointCloud(AbstractCost):
     def _extends(self) -> bool:
         return True
 
+    @property
+    def _is_epsilon_free(self) -> bool:
+        # Here epsilon only tells how accurate the distances must be.
+        return type(self).matrix is PointCloud.matrix or super()._is_epsilon_free
+
     def _squared_distance(self) -> tuple[Points, Points, Scalar] | None:
         is_plain = self._name == "sqeuclidean" and self.cutoff is None
         return (self.x, self.y, self.scale) if is_plain else None

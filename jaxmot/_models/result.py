@@ -49,6 +49,11 @@ class AbstractResult(AbstractOutcome):
     def _outcome(self) -> str:
         return self.solution._outcome()
 
+    @property
+    def lower_bound(self) -> Float[Array, ""]:
+        """A proven bound on the optimum without entropy, as in `Solution.lower_bound`."""
+        return self.solution.lower_bound
+
     def _places(self) -> list[str]:
         return self.solution._places()
 

@@ -226,7 +226,7 @@ def _missed_sums(layout: Layout, scopes: list[_Scope], masses: list[np.ndarray])
 
 
 def _residuals(solution: "Solution", scopes: list[_Scope], status: Status) -> Iterator[str]:
-    layout, epsilon = solution.problem._layout, float(solution.problem.epsilon)
+    layout, epsilon = solution.problem._layout, float(solution._reader.epsilon(solution))
     potentials = solution._reader.potentials(solution) if solution._reader.has_potentials else {}
     masses = [np.asarray(solution._reader.marginal(solution, x.scope), float) for x in scopes]
     if status == Status.INFEASIBLE:

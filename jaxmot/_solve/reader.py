@@ -27,6 +27,7 @@ from .._problem.packing import Packed, pack
 from .._problem.padding import cropped, stacked
 from .._problem.storage import as_solved, from_stored, parts_of
 from .blocks import pairing
+from .bound import lower_bound, require_epsilon_free
 from .dual import Dual
 from .instance import Instance, build
 from .solution import AbstractReader, Solution, remembered
@@ -92,6 +93,11 @@ class TreeReader(AbstractReader):
 
     def duality_gap(self, solution: Solution) -> Scalar:
         return _duality_gap(*frozen(self._parts(solution)))
+
+    def lower_bound(self, solution: Solution) -> Scalar:
+        packed, *rest = frozen(self._parts(solution))
+        require_epsilon_free(packed, "lower_bound")
+        return _lower_bound(packed, *rest)
 
     def potentials(self, solution: Solution) -> dict[Scope, Array]:
         return potentials_by_scope(solution, *self._parts(solution)[:2])
@@ -212,9 +218,17 @@ def _objective(packed: Packed, z: Flat, status: Array, unrolled: bool) -> Scalar
 
 @compiled
 def _transport_cost(packed: Packed, z: Flat, status: Array) -> Scalar:
-    instance = build(packed)
+    return spoil(transport_cost(build(packed), z), status)
+
+
+@compiled
+def _lower_bound(packed: Packed, z: Flat, status: Array) -> Scalar:
+    return spoil(lower_bound(packed, z).value, status)
+
+
+def transport_cost(instance: Instance, z: Flat) -> Scalar:
     field = instance.field
-    (scope, *_), *others = packed.graph.costs or [((), 0, 0)]
+    (scope, *_), *others = field.graph.costs or [((), 0, 0)]
     if not others and [type(x.members) for x in field.costs] == [Dense]:
         # With one stored cost, its coupling takes less work than a derivative of the total.
         if (local := field.programs.local(scope)) is not None:
@@ -223,10 +237,7 @@ def _transport_cost(packed: Packed, z: Flat, status: Array) -> Scalar:
             operands = [total([groups[places[r][0]][places[r][1]] for r in x]) for x in registers]
             values = field.costs[0].members.matrix(field.epsilon)
             coupling = jnp.exp(field.absolute(field.evaluate(kind, operands, row)))
-            return spoil(
-                summed(coupling.reshape(values.shape) * (finite_or(values) + instance.offset)),
-                status,
-            )
+            return summed(coupling.reshape(values.shape) * (finite_or(values) + instance.offset))
 
     def log_total(factor: Scalar) -> Scalar:
         costs = tuple(group.transform(lambda cost: cost._scaled(factor)) for group in field.costs)
@@ -234,7 +245,7 @@ def _transport_cost(packed: Packed, z: Flat, status: Array) -> Scalar:
 
     one = jnp.ones_like(field.epsilon)
     value, slope = jax.jvp(log_total, (one,), (one,))
-    return spoil(jnp.exp(value) * (instance.offset - field.epsilon * slope), status)
+    return jnp.exp(value) * (instance.offset - field.epsilon * slope)
 
 
 @compiled

@@ -51,6 +51,21 @@ class AbstractReader(abc.ABC):
         """A reader that can should give it also where the marginal underflows."""
         return safe_log(self.marginal(solution, scope))
 
+    def epsilon(self, solution: "Solution") -> Float[Array, ""]:
+        return solution.problem.epsilon
+
+    def remedies(self, solution: "Solution") -> Remedies:
+        return remedies(solution)
+
+    def places(self, solution: "Solution") -> list[str]:
+        return places(solution)
+
+    def lower_bound(self, solution: "Solution") -> Float[Array, ""]:
+        raise ValueError(
+            "lower_bound needs the potentials of a whole plan, which NormProduct on loops and "
+            "pairwise barycenters lack. Solve with epsilon=0 and the default solver."
+        )
+
     @abc.abstractmethod
     def marginal(self, solution: "Solution", scope: Scope) -> Float[Array, "*shape"]: ...
 
@@ -78,9 +93,9 @@ class AbstractReader(abc.ABC):
 class Solution(AbstractOutcome):
     """An optimal plan, held as its potentials. Results are computed when they are asked for.
 
-    All results but `error` and `duality_gap` are differentiable. They are NaN if the status is
-    `INVALID_INPUT` or `INFEASIBLE`. A batch that `jax.vmap` returned gives results with its
-    leading axes.
+    All results but `error`, `duality_gap` and `lower_bound` are differentiable, and with
+    `epsilon=0` only `objective` is. They are NaN if the status is `INVALID_INPUT` or `INFEASIBLE`.
+    A batch that `jax.vmap` returned gives results with its leading axes.
 
     Attributes:
         problem: What was solved.
@@ -135,8 +150,8 @@ class Solution(AbstractOutcome):
 
     @property
     def epsilon(self) -> Float[Array, ""]:
-        """The weight of the entropy, as the number that was used."""
-        return self.problem.epsilon
+        """The weight of the entropy, as the number used. With `epsilon=0`, that of the plan."""
+        return self._each(self._reader.epsilon)
 
     def marginal(self, *nodes: Node) -> Float[Array, "*shape"]:
         """The plan's marginal on any nodes, with their shapes joined. No node gives the total."""
@@ -164,7 +179,10 @@ class Solution(AbstractOutcome):
 
     @property
     def objective(self) -> Float[Array, ""]:
-        """`transport_cost + epsilon * sum M (log M - 1)` plus the penalties."""
+        """`transport_cost + epsilon * sum M (log M - 1)` plus the penalties.
+
+        With `epsilon=0` it has no entropy, and lies within the share `gap` of the optimum.
+        """
         return self._each(self._reader.objective)
 
     @property
@@ -184,6 +202,15 @@ class Solution(AbstractOutcome):
     def duality_gap(self) -> Float[Array, ""]:
         """The distance from the plan's value to a dual value, which bounds the optimum below."""
         return self._each(self._reader.duality_gap)
+
+    @property
+    def lower_bound(self) -> Float[Array, ""]:
+        """A number that the optimum without entropy is proven not to lie below.
+
+        It is true at any epsilon and any `error`, and comes closer as they shrink. A `Functional`
+        must be convex for that. The bound has no derivative.
+        """
+        return self._each(self._reader.lower_bound)
 
     @property
     def potentials(self) -> dict[Key, Float[Array, "*shape"]]:
@@ -272,7 +299,7 @@ class Solution(AbstractOutcome):
         )
 
     def _remedies(self) -> Remedies:
-        return remedies(self)
+        return self._reader.remedies(self)
 
     def _summary(self) -> list[str]:
         nodes = [f"{name!r} {shape}" for name, shape in self.problem.shapes.items()]
@@ -280,7 +307,7 @@ class Solution(AbstractOutcome):
         return [f"nodes: {', '.join(shown)}"]
 
     def _places(self) -> list[str]:
-        return places(self)
+        return self._reader.places(self)
 
     def _each(self, fn: Callable[["Solution"], T]) -> T:
         if self._state.dtype == (dtype := self._working_dtype):

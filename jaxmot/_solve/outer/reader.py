@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._core.arrays import device_of, dot, is_eager, on_device, on_host, through_host
+from ..._core.arrays import device_of, dot, frozen, is_eager, on_device, on_host, through_host
 from ..._core.compiled import compiled
 from ..._core.implicit import stationary
 from ..._costs.base import Scalar
@@ -16,7 +16,7 @@ from ..._messages.field import Flat
 from ..reader import TreeReader
 from ..solution import AbstractReader, Solution, remembered
 from .room import Room, room_for
-from .tangents import Smooth, Tangents, tangents
+from .tangents import Smooth, Tangents, require_convex, tangents
 
 Parts = tuple[Tangents, Flat, Solution]
 
@@ -96,6 +96,14 @@ class TangentReader(AbstractReader):
         split, slopes, ordinary = self.padded_parts(solution)
         return ordinary.duality_gap + _mismatch(split.smooth, slopes, split.marginals(ordinary))
 
+    def lower_bound(self, solution: Solution) -> Scalar:
+        """A convex function lies above its tangent at the marginals."""
+        require_convex(solution.problem, "lower_bound")
+        split, _, ordinary = self.parts(frozen(solution))
+        slopes = _gradient(split.smooth, marginals := split.marginals(ordinary))
+        linear = dataclasses.replace(ordinary, problem=split.problem(slopes)).lower_bound
+        return linear + _beyond_tangents(split.smooth, slopes, marginals)
+
     def potentials(self, solution: Solution) -> dict[Scope, Array]:
         split, slopes, ordinary = self.parts(solution)
         found = dict(self.inner.potentials(ordinary))
@@ -110,6 +118,11 @@ class TangentReader(AbstractReader):
 @compiled
 def _beyond_tangents(smooth: Smooth, slopes: Flat, marginals: Flat) -> Scalar:
     return smooth.value(marginals) - dot(slopes, marginals)
+
+
+@compiled
+def _gradient(smooth: Smooth, marginals: Flat) -> Flat:
+    return smooth.gradient(marginals)
 
 
 @compiled

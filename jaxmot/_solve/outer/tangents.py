@@ -25,6 +25,7 @@ from ..._graph.junction_tree import Scope
 from ..._messages.field import Flat
 from ..._messages.machine import total
 from ..._penalties.functional import AbstractSmooth, Earlier
+from ..._penalties.gromov import Gromov
 from ..._problem.layout import Entry, member
 from ..._problem.problem import Problem
 
@@ -162,6 +163,14 @@ def _tables(smooth: Smooth, folded: tuple, slopes: Flat, epsilon: Scalar) -> lis
 
 def has_smooth(problem: Problem) -> bool:
     return any(isinstance(x, AbstractSmooth) for x in problem._penalties)
+
+
+def require_convex(problem: Problem, what: str) -> None:
+    if any(isinstance(x, Gromov) for x in problem._penalties):
+        raise ValueError(
+            f"{what} rests on a proof that needs convex penalties, and Gromov is not convex. Use a "
+            "small positive epsilon, and compare the objectives of several starts."
+        )
 
 
 def _kept(entries: Sequence[Entry], stores: Sequence[Any]) -> tuple[tuple[Entry, ...], tuple]:
