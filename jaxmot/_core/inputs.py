@@ -203,6 +203,11 @@ def as_scalar(value: Any, name: str) -> Float[Array, ""]:
     return array
 
 
+def is_zero(epsilon: Any) -> bool:
+    """Whether the user asks for no entropy. An array does not, as `jit` would trace it."""
+    return isinstance(epsilon, int | float | np.number) and epsilon == 0
+
+
 def in_order_of(owner: Any, value: Any, name: str, *, is_mass: bool = True) -> Any:
     """A labelled `value` with its rows in the order of the owner's. Others stay as they are."""
     rows, axes = axes_of(owner), axes_of(value)

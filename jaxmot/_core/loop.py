@@ -107,6 +107,13 @@ def changed_if(flag: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
     )[1]
 
 
+def when(flag: Any, change: Callable[[T], T], value: T) -> T:
+    """`changed_if` around solves. Outside a trace it runs in Python."""
+    if not is_eager((flag, value)):
+        return changed_if(flag, change, value)
+    return change(value) if flag else value
+
+
 def repeat(unfinished: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     """A loop around solves. Outside a trace it runs in Python, so that they share compiled code."""
     if not is_eager(carry):

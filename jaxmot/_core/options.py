@@ -23,6 +23,7 @@ class Options(eqx.Module):
     max_steps: Int[Array, ""]
     progress: Reporter | None
     entry_tol: Float[Array, ""] | None = None
+    gap: Float[Array, ""] | None = None  # only without entropy
 
 
 def default_tol(dtype: np.dtype) -> float:
@@ -62,6 +63,7 @@ def make_options(
 _OF_SOLVE = {
     "solver": None,
     "entry_tol": None,
+    "gap": None,
     "derivative": "implicit",
     "memory_limit": None,
     "precision": None,

@@ -9,9 +9,12 @@ from .._core.status import Condition
 from .base import AbstractCost, Scalar, Shape
 from .dense import Absorbed, Dense
 from .kernel import AbstractLogKernel
+from .pruned import Pruned
 
 
 def extended(cost: AbstractCost, epsilon: Scalar) -> AbstractCost:
+    if isinstance(cost, Pruned):  # it is made in parts
+        return cost
     return _Stored(*cost._parts(epsilon)) if cost._is_plain else Extended(cost)
 
 
@@ -27,6 +30,13 @@ class _Stored(AbstractCost):
 
     def matrix(self, epsilon: Scalar) -> Array:
         return self.high + self.low
+
+    @property
+    def _is_plain(self) -> bool:
+        return True
+
+    def _parts(self, epsilon: Scalar) -> tuple[Array, Array]:
+        return self.high, self.low
 
     def _log_table(self, epsilon: Scalar) -> Array:
         return paired_kernel(self.high, self.low, epsilon)

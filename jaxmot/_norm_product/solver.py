@@ -88,7 +88,7 @@ class NormProduct(AbstractSolver):
         return Plain() if self.acceleration is None else Anderson()
 
     def _job(self, problem: Problem, request: Request) -> Job:
-        problem, (options, init, steps, limit, is_extended) = current(problem), request
+        problem, (options, init, steps, limit, is_extended, _) = current(problem), request
         if is_extended or any(isinstance(x, Moments) for x in problem._penalties):
             what = 'precision="extended"' if is_extended else "Moments"
             raise ValueError(f"NormProduct does not work with {what}. Use the default solver.")

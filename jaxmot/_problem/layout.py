@@ -51,6 +51,7 @@ class Layout:
     labels: Tags = dataclasses.field(compare=False)  # for each node, an `Axis` or None
     room: tuple[Shape, ...] | None = None  # padded shapes, which a model's problems have in common
     slack: float = 0  # by which fixed totals may differ, if they were given in a narrower dtype
+    has_entropy: bool = True  # unless epsilon was given as zero
 
     # For the first costs, the `Axis` of its points' coordinates or None.
     columns: Tags = dataclasses.field(default=NO_TAGS, compare=False)

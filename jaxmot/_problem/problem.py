@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import common_dtype, on_host
 from .._core.functions import has_functions, refreshed
-from .._core.inputs import as_scalar
+from .._core.inputs import as_scalar, is_zero
 from .._core.labels import Tags
 from .._core.relative import Relative
 from .._core.status import positive, require
@@ -44,7 +44,8 @@ class Problem(eqx.Module):
             list of these, which is their sum. One object on many scopes is stored once.
         penalties: By scope, a penalty or a list of them. The scope `()` is the total mass. A node
             without a penalty is free.
-        epsilon: The positive weight of the entropy, or `Relative(share)` of the costs' deviation.
+        epsilon: The weight of the entropy: a positive number, or `Relative(share)` of the costs'
+            deviation. The Python number 0 asks for the optimum without entropy.
 
     ```python
     import jaxmot as jm
@@ -69,7 +70,9 @@ class Problem(eqx.Module):
             if not isinstance(given, Mapping):
                 raise ValueError(f"{name} must be a dict by scope, not {type(given).__name__}.")
         self.epsilon = as_scalar(1.0 if isinstance(epsilon, Relative) else epsilon, "epsilon")
-        require([positive(on_host(self.epsilon), "epsilon")])
+        if has_entropy := not is_zero(epsilon):
+            valid, message = positive(on_host(self.epsilon), "epsilon")
+            require([(valid, f"{message} For no entropy, pass the Python number 0.")])
         nodes = dict.fromkeys(node for key in (*costs, *penalties) for node in as_nodes(key))
         if not nodes:
             raise ValueError("The problem has no nodes. Give a cost or a penalty on at least one.")
@@ -99,8 +102,9 @@ class Problem(eqx.Module):
         axes = Tags(
             axis if axis and (len(axis.labels),) == shape else None for axis, shape in pairs
         )
+        entries = cost_entries, penalty_entries
         self._layout = Layout(
-            tuple(nodes), node_shapes, cost_entries, penalty_entries, axes, columns=columns
+            tuple(nodes), node_shapes, *entries, axes, has_entropy=has_entropy, columns=columns
         )
 
     @property

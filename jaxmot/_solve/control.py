@@ -21,7 +21,7 @@ _FIRST_CHUNK, _LAST_CHUNK = 32, 256
 _PATIENCE = 200
 # Epsilon-scaling starts at a share of the costs' spread, if that is enough times the requested
 # epsilon. A stage ends at a coarse error or after two chunks, and then epsilon shrinks.
-_EASY, _PAYS, COARSE, _SHRINK = 0.05, 8, 1e-3, 0.25
+EASY, _PAYS, COARSE, _SHRINK = 0.05, 8, 1e-3, 0.25
 # A start that is predicted from the last two solutions is good only over a shorter way.
 _PREDICTED_SHRINK = 0.5
 # A Newton step lowers the logarithm of the error by about this much. The sweeps' own pace shows
@@ -77,7 +77,7 @@ def opening(
 
     epsilon = final
     if method.scales_epsilon:
-        easy = jnp.maximum(traits.cost_spread, traits.penalty_spread) * _EASY
+        easy = jnp.maximum(traits.cost_spread, traits.penalty_spread) * EASY
         easy = jnp.minimum(easy, found * _SHRINK)
         epsilon = jnp.where(
             (easy > _PAYS * final) & (easy < jnp.inf) & (max_steps >= 20), easy, final

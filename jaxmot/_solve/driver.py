@@ -48,6 +48,7 @@ class _Run(NamedTuple):
     tiers: tuple[Tier, ...]  # that are compiled
     reach: Reach | None
     last_step: Count | None  # after which the run pauses
+    is_sharp: bool  # whether the epsilons are so small that sweeps gain from a predicted start too
 
     @property
     def brackets(self) -> bool:
@@ -121,10 +122,10 @@ def run(
     base = state.base
     if base is not None:
         base = jnp.where((control.found < jnp.inf) & jnp.isfinite(base + state.z), base, 0)
-    earlier = (z, constant(np.inf, z.dtype)) if method.predicts else None
+    earlier = state.earlier or ((z, constant(np.inf, z.dtype)) if method.predicts else None)
 
-    settings = _Run(system, method, options, traits, tiers, reach, last_step)
-    z, control, base, _, memory = while_loop(
+    settings = _Run(system, method, options, traits, tiers, reach, last_step, bool(state.earlier))
+    z, control, base, earlier, memory = while_loop(
         lambda x: x.control.status == RUNNING,
         functools.partial(_stage, settings),
         _Between(z, control, base, earlier, memory),
@@ -132,7 +133,8 @@ def run(
     finish(options.progress, control.status != PAUSED)
     is_slow = state.is_slow if control.is_slow is None else control.is_slow
     outcome = control.found, control.status, control.error, control.steps, control.tier, is_slow
-    return State(z, *outcome, base, None if state.interrupted is None else (control, memory))
+    interrupted = None if state.interrupted is None else (control, memory)
+    return State(z, *outcome, base, interrupted, state.earlier and earlier)
 
 
 def uninterrupted(
@@ -171,7 +173,7 @@ def _stage(run: _Run, last: _Between) -> _Between:
     control, first, budget, target, moves, ratio, guided = together(scalars)
 
     if earlier is not None:
-        solved, whole = whole, _predicted(system, whole, found, control, earlier)
+        solved, whole = whole, _predicted(run, whole, found, control, earlier)
         earlier = select(moves, (solved, found), earlier)
     z = lax.select(moves, system.rescaled(whole, ratio), z)
     if base is not None:
@@ -206,14 +208,16 @@ def _checking_first(run: _Run, control: Control, z: Flat, ratio: Scalar) -> Cont
 
 
 def _predicted(
-    system: AbstractSystem, z: Flat, found: Scalar, control: Control, earlier: tuple[Flat, Scalar]
+    run: _Run, z: Flat, found: Scalar, control: Control, earlier: tuple[Flat, Scalar]
 ) -> Flat:
     """The scalings `z` at the epsilon `found`, with potentials continued in a line to the next."""
     before, larger = earlier
-    drift = z - system.rescaled(before, larger / found)
+    drift = z - run.system.rescaled(before, larger / found)
     rate = (found - control.epsilon) / (larger - found)
     step = jnp.where((rate > 0) & (rate < 1) & jnp.isfinite(drift), rate * drift, 0)
-    return z + (step if control.is_slow is None else jnp.where(control.is_slow, step, 0))
+    if run.is_sharp or control.is_slow is None:
+        return z + step
+    return z + jnp.where(control.is_slow, step, 0)
 
 
 def _turn(run: _Run, stage: _Stage, carry: _Carry) -> _Carry:

@@ -47,7 +47,7 @@ def run(recipe: AbstractRecipe, method: AbstractMethod, options: Options, state:
     is_cold = not isinstance(found, jax.Array) and found == np.inf
     if is_cold and method.scales_epsilon and recipe.has_tree and is_worth_cutting(recipe.packed):
         apart = _run_apart if is_eager((recipe, options)) else _run_apart_compiled
-        return apart(*frozen((recipe, method, options)))
+        return apart(*frozen((recipe, method, options)))._replace(earlier=state.earlier)
     return _run_whole(recipe, method, options, state)
 
 
@@ -57,7 +57,7 @@ def _run_apart(recipe: AbstractRecipe, method: AbstractMethod, options: Options)
     def solve(packed: Packed, options: Options) -> State:
         part = DualRecipe(packed)
         first = NewtonMethod() if type(method) is NewtonMethod else Anderson()
-        return _run_whole(part, with_newton(first, part, is_part=True), options, part.cold())
+        return _run_whole(part, with_newton(first, part, is_sharp=True), options, part.cold())
 
     start = solved_apart(recipe.packed, options, solve)
     left = dataclasses.replace(options, max_steps=on_host(options.max_steps) - on_host(start.steps))

@@ -44,6 +44,7 @@ class Request(NamedTuple):
     unrolled_steps: int | None
     memory_limit: int
     is_extended: bool = False
+    is_sharp: bool = False  # whether epsilon will shrink until there is no blur
 
 
 class AbstractRecipe(eqx.Module):
@@ -126,15 +127,18 @@ class DualRecipe(AbstractRecipe):
 
 
 def with_newton(
-    method: AbstractMethod, recipe: AbstractRecipe, *, is_part: bool = False
+    method: AbstractMethod, recipe: AbstractRecipe, *, is_sharp: bool = False
 ) -> AbstractMethod:
-    """Newton's method gets the linear solve that suits, and mixing hands over to it."""
+    """Newton's method gets the linear solve that suits, and mixing hands over to it.
+
+    With `is_sharp` it is ready to, however few the potentials.
+    """
     if type(method) not in (Anderson, NewtonMethod):
         return method
     linear, price = newton_price(recipe.packed, has_tree=recipe.has_tree)
     if type(method) is NewtonMethod:
         return NewtonMethod(linear)
-    patience = 0 if is_part or len(recipe.packed.graph.blocks) >= _MANY_BLOCKS else _STALLED
+    patience = 0 if is_sharp or len(recipe.packed.graph.blocks) >= _MANY_BLOCKS else _STALLED
     if patience and linear == "krylov":
         return method
     return Hybrid(linear, Handover(price, patience, is_final=linear != "krylov"))

@@ -1,21 +1,25 @@
 """The entry point, and the keywords that all models share."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import common_dtype, is_traced
+from .._core.arrays import cast, common_dtype, frozen, is_traced, on_host
+from .._core.inputs import as_scalar
 from .._core.options import make_options
 from .._core.progress import Progress
-from .._core.status import report
+from .._core.status import positive, report, require
 from .._problem.packing import DEFAULT_MEMORY_LIMIT
 from .._problem.problem import Problem
 from .outer.solve import solution_of
 from .recipes import Request
 from .solution import Solution
 from .solvers import AbstractSolver, Sinkhorn
+from .unblurred.reader import UnblurredReader
+from .unblurred.rounds import unblurred
 
 
 class SolveOptions(TypedDict, total=False):
@@ -24,6 +28,7 @@ class SolveOptions(TypedDict, total=False):
     solver: AbstractSolver | None
     tol: Any
     entry_tol: Any
+    gap: Any
     max_steps: Any
     init: Any
     throw: bool
@@ -39,6 +44,7 @@ def solve(
     *,
     tol: Any = None,
     entry_tol: Any = None,
+    gap: Any = None,
     max_steps: Any = None,
     init: Solution | Mapping[Any, Any] | None = None,
     throw: bool = False,
@@ -56,7 +62,10 @@ def solve(
             the solver runs `max_steps` steps, and that is no failure.
         entry_tol: Also bounds how far each entry, and each sum of `Moments`, is from its fixed mass
             or bound, relative to that. Use it where a small zone would be lost in `tol`.
-        max_steps: By default 10,000 sweeps, or 1,000 with `Newton()`.
+        gap: With `epsilon=0`, the share of `objective` within which the optimum must be proven to
+            lie: 1e-4 in float64 and 1e-3 in float32 by default.
+        max_steps: By default 10,000 sweeps, or 1,000 with `Newton()`. `epsilon=0` gets ten times
+            as many.
         init: An earlier solution with the same penalised scopes, at any epsilon. Or a dict of
             potentials by scope, like `Solution.potentials`; those left out start at zero.
         throw: Raise on failure, under `jit` too. Otherwise a failure sets `status`, and warns
@@ -78,9 +87,14 @@ def solve(
     ```
     """
     keywords = (tol, max_steps, init, progress, derivative, memory_limit, entry_tol, precision)
-    solver, request = checked_request(problem, solver, *keywords)
-    solution = solution_of(problem, solver, request)
+    solver, request = checked_request(problem, solver, *keywords, gap)
+    solution = any_solution(problem, solver, request)
     return report(solution, solution.status, solution.error, throw=throw, tol=tol)
+
+
+def any_solution(problem: Problem, solver: AbstractSolver, request: Request) -> Solution:
+    """With entropy or without. Nothing is reported."""
+    return (solution_of if problem._layout.has_entropy else unblurred)(problem, solver, request)
 
 
 def checked_request(
@@ -94,6 +108,7 @@ def checked_request(
     memory_limit: int | None = None,
     entry_tol: Any = None,
     precision: str | None = None,
+    gap: Any = None,
 ) -> tuple[AbstractSolver, Request]:
     if not isinstance(problem, Problem):
         raise ValueError(f"solve needs a jaxmot.Problem, not {type(problem).__name__}.")
@@ -105,16 +120,32 @@ def checked_request(
     if np.ndim(problem.epsilon) or (isinstance(init, Solution) and jnp.ndim(init.status)):
         raise ValueError("The problem or init is a batch. Solve a batch with jax.vmap.")
     solver = as_solver(solver)
-    default_steps = solver._default_steps(problem)
-    options = make_options(
-        common_dtype(problem), tol, max_steps, progress, entry_tol, default_steps=default_steps
-    )
+    if isinstance(init, Solution) and not init.problem._layout.has_entropy:
+        init = UnblurredReader.last(frozen(init))
+    has_entropy, dtype = problem._layout.has_entropy, common_dtype(problem)
+    default_steps = solver._default_steps(problem) * (1 if has_entropy else 10)
+    options = make_options(dtype, tol, max_steps, progress, entry_tol, default_steps=default_steps)
+    if not has_entropy:
+        options = dataclasses.replace(options, gap=as_gap(gap, dtype))
+    elif gap is not None:
+        raise ValueError(
+            "gap applies only to epsilon=0. Pass that, or drop gap and compare with lower_bound."
+        )
     steps = unrolled_steps(derivative, max_steps)
     if precision not in (None, "extended"):
         raise ValueError(f'precision must be "extended" or None, not {precision!r}.')
     if precision and steps is not None:
         raise ValueError('precision="extended" has implicit derivatives only. Drop one of the two.')
-    return solver, Request(options, init, steps, as_limit(memory_limit), precision is not None)
+    limit, is_extended = as_limit(memory_limit), precision is not None
+    return solver, Request(options, init, steps, limit, is_extended, not has_entropy)
+
+
+def as_gap(gap: Any, dtype: np.dtype) -> Any:
+    if gap is None:
+        gap = 1e-4 if dtype == np.float64 else 1e-3
+    gap = cast(as_scalar(gap, "gap"), dtype, to_host=True)
+    require([positive(on_host(gap), "gap")])
+    return gap
 
 
 def as_solver(solver: Any) -> AbstractSolver:

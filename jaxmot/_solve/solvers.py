@@ -68,7 +68,7 @@ class AbstractSolver(eqx.Module):
         return Job(
             problem,
             recipe,
-            with_newton(self._method(), recipe),
+            with_newton(self._method(), recipe, is_sharp=request.is_sharp),
             request,
             warm_state(problem, packed, request.init) or recipe.cold(),
             lambda state: to_stored(problem._layout, packed.graph, state.z, state.base),

@@ -30,6 +30,8 @@ class State(NamedTuple):
     base: Flat | None = None  # in extended precision, the whole numbers that `z` adds to
     # The driver's control and the method's memory, where pauses are too frequent to do without.
     interrupted: Any = None
+    # The last solution at a larger epsilon, and that epsilon, if later runs go on to smaller ones.
+    earlier: tuple[Flat, Scalar] | None = None
 
 
 def state_at(

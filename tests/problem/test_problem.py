@@ -17,7 +17,7 @@ FIXED = jm.Fixed(HALVES)
 @pytest.mark.parametrize(
     ("costs", "penalties", "epsilon", "message"),
     [
-        ({(0, 1): SWAP}, {}, 0, "epsilon is zero"),
+        ({(0, 1): SWAP}, {}, -1, "epsilon is zero, negative"),
         ({(0, 1): SWAP}, {}, [1, 2], "jax.vmap"),
         ({(0, 1): -SWAP - np.inf}, {}, 1, r"cost on \(0, 1\).*-inf"),
         ({(0, 1): SWAP * np.nan}, {}, 1, "NaN"),

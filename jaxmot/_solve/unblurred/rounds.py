@@ -1,0 +1,231 @@
+"""The rounds of a problem without entropy. Each solves at one epsilon and proves what it can."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._core.arrays import cast, constant, dot, frozen, is_eager, on_host, select
+from ..._core.compiled import compiled, compiled_with
+from ..._core.logdomain import finite_or
+from ..._core.loop import repeat, when
+from ..._core.options import Options
+from ..._core.status import RUNNING, Status, has_status
+from ..._costs.base import AbstractCost
+from ..._costs.dense import stored
+from ..._costs.extended import extended
+from ..._messages.field import Flat
+from ..._problem.packing import Packed, pack
+from ..._problem.problem import Problem, current
+from ..bound import require_epsilon_free
+from ..control import COARSE, EASY
+from ..dual import Dual
+from ..instance import build
+from ..job import run
+from ..outer.reader import TangentReader
+from ..outer.solve import solution_of
+from ..outer.tangents import has_smooth, require_convex, tangents
+from ..reader import TreeReader
+from ..recipes import DualRecipe, Request, with_newton
+from ..solution import Solution
+from ..solvers import AbstractSolver, Newton, Sinkhorn
+from ..state import PAUSED, Count, State
+from .proof import Proof, prove
+from .pruning import large_costs, stand_in
+from .reader import Figures, UnblurredReader, at_epsilon
+from .schedule import Course, judged
+
+# A start with a larger error goes back to an easy epsilon.
+_NEAR = 10 * COARSE
+# The stand-ins that may fail to give a solution before the whole costs take over.
+_STRIKES = 4
+# Costs are formed as accurately as this share of the first epsilon needs.
+_FORMED = 1e-3
+
+
+class _Round(NamedTuple):
+    course: Course
+    point: Any  # a `State`, or a `Solution` if there are smooth penalties
+    proof: Proof
+    strikes: Count
+
+
+def unblurred(problem: Problem, solver: AbstractSolver, request: Request) -> Solution:
+    if solver not in (Sinkhorn(), Newton()) or request.unrolled_steps is not None:
+        raise ValueError(
+            "Plain sweeps and NormProduct cannot reach the small epsilons that epsilon=0 needs. "
+            "Use the default solver or Newton(), with implicit derivatives."
+        )
+    require_convex(problem, "epsilon=0")
+    problem, dtype = current(problem), request.options.tol.dtype
+    extends = dtype == np.float32 and all(getattr(x, "_extends", True) for x in problem._costs)
+    request = frozen(request._replace(is_extended=request.is_extended or extends))
+    # Anything but zero, as a failed check under a trace leaves it, is invalid input.
+    zero = on_host(frozen(cast(problem.epsilon, dtype)))
+    unit: Any = (np if is_eager(zero) else jnp).where(zero == 0, 1 + zero, np.nan)
+    some = at_epsilon(frozen(problem), unit)
+    last, found = (_with_smooth if has_smooth(problem) else _ordinary)(some, solver, request)
+    figures = Figures(
+        found.problem.epsilon, last.proof.objective, last.proof.cost, last.course.lower
+    )
+    reader = UnblurredReader(request.memory_limit, found._reader)
+    outcome = last.course.status, last.proof.error, found.steps
+    return Solution(problem, figures.after(found._state), *outcome, reader)
+
+
+def _rounds(attempt: Callable[[_Round], _Round], first: _Round) -> _Round:
+    return repeat(lambda x: on_host(x.course.status) == RUNNING, attempt, first)
+
+
+def _first(course: Course, point: Any) -> _Round:
+    blank = [constant(np.nan, course.epsilon.dtype)] * (len(Proof._fields) - 1)
+    proof = Proof._make([*blank, constant(False, bool)])
+    return _Round(course, point, proof, constant(0, np.int32))
+
+
+def _limits(course: Course, options: Options) -> Options:
+    """`entry_tol` keeps its ratio to a coarser tolerance."""
+    if options.entry_tol is None:
+        return dataclasses.replace(options, tol=course.tol)
+    entry_tol = options.entry_tol * jnp.fmax(course.tol / options.tol, 1)
+    return dataclasses.replace(options, tol=course.tol, entry_tol=entry_tol)
+
+
+def _ordinary(
+    problem: Problem, solver: AbstractSolver, request: Request
+) -> tuple[_Round, Solution]:
+    init, options = request.init, request.options
+    init = init._reader.ordinary(init) if isinstance(init, Solution) else init
+    job = solver._job(problem, request._replace(init=init))
+    require_epsilon_free(job.recipe.packed, "epsilon=0")
+    packed, course, start = _opened(job.recipe.packed, job.start, options, init is not None)
+
+    def solved(packed: Packed, last: _Round, options: Options) -> State:
+        recipe = DualRecipe(dataclasses.replace(packed, epsilon=last.course.epsilon))
+        method = with_newton(solver._method(), recipe, is_sharp=True)
+        return run(recipe, method, _limits(last.course, options), _resumed(last.point))
+
+    def proven(packed: Packed, last: _Round, state: State) -> _Round:
+        proof = prove(*_as_found(packed, state), options)
+        course = judged(last.course, proof, state.status, options)
+        return _Round(course, state, proof, last.strikes)
+
+    def on_stand_in(small: Packed, last: _Round) -> State:
+        steps = options.max_steps // 2 + last.point.steps // 2
+        limits = dataclasses.replace(options, max_steps=steps)
+        return _rounds(lambda x: proven(small, x, solved(small, x, limits)), last).point
+
+    def attempt(last: _Round) -> _Round:
+        if not large_costs(packed):
+            return proven(packed, last, solved(packed, last, options))
+        is_due = (on_host(last.point.epsilon) < np.inf) & (on_host(last.strikes) < _STRIKES)
+        state, is_done = last.point, constant(False, bool)
+
+        def by_stand_in(_: Any) -> tuple[State, Any]:
+            small, serves = stand_in(*_as_found(packed, last.point))
+            return when(
+                serves, lambda _: _kept(last.point, on_stand_in(small, last)), (state, is_done)
+            )
+
+        state, is_done = when(is_due, by_stand_in, (state, is_done))
+        strikes = last.strikes + (state.steps > last.point.steps).astype(np.int32)
+        epsilon = jnp.where(is_done, state.epsilon, last.course.epsilon)
+        tol = jnp.where(is_done, jnp.minimum(last.course.tol, options.tol), last.course.tol)
+        last = _Round(last.course._replace(epsilon=epsilon, tol=tol), state, last.proof, strikes)
+        return proven(packed, last, when(~is_done, lambda _: solved(packed, last, options), state))
+
+    last = _rounds(attempt, _first(course, start))
+    found = job.result(last.point)
+    return last, dataclasses.replace(found, problem=at_epsilon(problem, last.point.epsilon))
+
+
+@compiled
+def _kept(before: State, after: State) -> tuple[State, Any]:
+    """A stand-in that lacks a pair may have no plan. Only its steps then count."""
+    is_done = has_status(after.status, Status.CONVERGED)
+    return select(is_done, after, before._replace(steps=after.steps)), is_done
+
+
+@compiled
+def _resumed(state: State) -> State:
+    """Later rounds go on as one solve: with its steps, its tier and its method."""
+    is_later = (state.steps > 0) & (state.epsilon < jnp.inf)
+    return state._replace(status=jnp.where(is_later, PAUSED, state.status))
+
+
+def _as_found(packed: Packed, state: State) -> tuple[Packed, Flat]:
+    return dataclasses.replace(packed, epsilon=state.epsilon, base=state.base), state.z
+
+
+@compiled
+def _first_course(packed: Packed, options: Options) -> Course:
+    traits = build(packed).traits()
+    spread = jnp.maximum(traits.cost_spread, traits.penalty_spread)
+    spread = jnp.where(spread > 0, spread, jnp.abs(finite_or(traits.ceiling)))
+    spread = jnp.where(spread > 0, spread, 1) * packed.epsilon
+    return Course.first(EASY * spread, spread, options.tol)
+
+
+@compiled_with(3)
+def _opened(
+    packed: Packed, start: State, options: Options, is_warm: bool
+) -> tuple[Packed, Course, State]:
+    """Costs are formed once for all rounds."""
+    course = _first_course(packed, options)
+
+    def formed(cost: AbstractCost) -> AbstractCost:
+        form = extended if packed.graph.is_extended else stored
+        return form(cost, course.epsilon * _FORMED) if cost._is_plain else cost
+
+    packed = dataclasses.replace(packed, costs=tuple(x.transform(formed) for x in packed.costs))
+    if is_warm:
+        system = Dual(build(dataclasses.replace(packed, epsilon=start.epsilon, base=start.base)))
+        messages = start.z, system.field.cavities(start.z, reversible=False)
+        error = system.check(start.z, messages, None, system.traits(), options)[0].error
+        is_near = (error <= _NEAR) & (start.epsilon < course.epsilon)
+        course = course._replace(epsilon=jnp.where(is_near, start.epsilon, course.epsilon))
+    earlier = start.z, constant(np.inf, start.z.dtype)
+    return packed, course, start._replace(earlier=earlier)
+
+
+def _with_smooth(
+    problem: Problem, solver: AbstractSolver, request: Request
+) -> tuple[_Round, Solution]:
+    """Each round is a whole descent, and its proof is about the tangents where that ends."""
+    options, dtype = request.options, request.options.tol.dtype
+    split = tangents(problem, dtype)
+    packed = pack(split.problem(jnp.zeros(split.smooth.size, dtype)), request.memory_limit)
+    require_epsilon_free(packed, "epsilon=0")
+
+    def attempt(last: _Round, done: Any) -> _Round:
+        limits = _limits(last.course, options)
+        limits = dataclasses.replace(limits, max_steps=options.max_steps - done)
+        blurred = at_epsilon(problem, last.course.epsilon)
+        found = solution_of(blurred, solver, request._replace(init=last.point, options=limits))
+        reader = found._reader
+        assert isinstance(reader, TangentReader) and isinstance(reader.inner, TreeReader)
+        _, slopes, ordinary = reader.parts(found)
+        proof, marginals = (
+            prove(*reader.inner._parts(ordinary)[:2], options),
+            split.marginals(ordinary),
+        )
+        paid = dot(slopes, marginals)
+        beyond = split.smooth.value(marginals) - paid
+        proof = proof._replace(
+            objective=proof.objective + beyond,
+            cost=proof.cost - paid,
+            lower=found.lower_bound,
+            estimate=proof.estimate + beyond,
+            error=jnp.maximum(proof.error, found.error),
+            is_sound=proof.is_sound & (found.error <= options.tol),
+        )
+        course = judged(last.course, proof, found.status, options)
+        return _Round(
+            course, dataclasses.replace(found, steps=found.steps + done), proof, last.strikes
+        )
+
+    first = attempt(_first(_first_course(packed, options), request.init), 0)
+    last = _rounds(lambda x: attempt(x, x.point.steps), first)
+    return last, last.point
