@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import cast, common_dtype, is_traced, on_host
-from .._core.inputs import as_array, as_cost_array, as_scalar, in_order_of
+from .._core.inputs import as_array, as_cost_array, in_order_of, is_zero
 from .._core.labels import as_pandas, axes_of, labelled
 from .._core.logdomain import scale_cost
 from .._core.relative import DEFAULT_EPSILON, Relative
@@ -27,7 +27,7 @@ from .._problem.problem import Problem
 from .._problem.scopes import Node
 from .._solve.solution import Solution, each_member
 from .._solve.solve import SolveOptions, solve
-from .inputs import as_penalty, as_weights, each_cost, each_measure, self_costs
+from .inputs import as_penalty, as_weights, each_cost, each_measure, require_entropy, self_costs
 from .result import AbstractResult, solve_options
 
 CENTRE = "barycenter"
@@ -110,6 +110,7 @@ def barycenter(
             not normalised. A zero weight is the limit from above, so forbidden pairs stay so.
         epsilon: The weight of the entropy. A `Relative` one is measured on the costs `w_j C_j` for
             `"multimarginal"`, and else on `C_j`, since the weights then scale the entropy too.
+            With 0, the first two formulations are the same.
         formulation: One of the three above.
         self_cost: For `"debiased"`, the cost from the barycenter's states to themselves, in any
             form that `cost` takes. A cost on points knows it. For any other it is the cost itself,
@@ -139,10 +140,13 @@ def barycenter(
     costs, given = each_cost(cost, count), as_weights(weights, count, "measure")
     if given is not None:
         require(weight_conditions(on_host(given)))
-    if formulation == "multimarginal":
+    if formulation == "debiased":
+        require_entropy(epsilon, 'formulation="debiased"', "There is no blur, so drop formulation.")
+    # Without entropy, the pairwise problem is the star.
+    if formulation == "multimarginal" or is_zero(epsilon):
         scaled = _scaled(costs, given, 1 / count)
-        epsilon = _guarded(epsilon, [] if given is None else weight_conditions(given))
         problem = Problem(dict(zip(edges, scaled, strict=True)), penalties, epsilon)
+        problem = _guarded(problem, [] if given is None else weight_conditions(given))
         return Barycenter(solve(problem, **solve_options(options)), None)
 
     mirrors, mirror_of = _mirrors(costs, self_cost) if formulation == "debiased" else ({}, ())
@@ -212,18 +216,18 @@ def tree_barycenter(
     costs, given = each_cost(cost, len(pairs)), as_weights(weights, len(pairs), "edge")
     if given is not None:
         require([non_negative(on_host(given), "a weight")])
-        costs, epsilon = _scaled(costs, given, 1), _guarded(epsilon, [non_negative(given, "")])
+        costs = _scaled(costs, given, 1)
     penalties = {node: as_penalty(measure) for node, measure in measures.items()}
-    return solve(Problem(dict(zip(pairs, costs, strict=True)), penalties, epsilon), **options)
+    problem = Problem(dict(zip(pairs, costs, strict=True)), penalties, epsilon)
+    return solve(_guarded(problem, [] if given is None else [non_negative(given, "")]), **options)
 
 
-def _guarded(epsilon: Any, conditions: list) -> Any:
-    """An epsilon that the solver refuses if a traced condition fails."""
+def _guarded(problem: Problem, conditions: list) -> Problem:
+    """With an epsilon that the solver refuses if a traced condition fails."""
     if not is_traced(conditions):
-        return epsilon
-    if isinstance(epsilon, Relative):
-        return Relative(_guarded(epsilon.share, conditions))
-    return jnp.where(holds(conditions), as_scalar(epsilon, "epsilon"), jnp.nan)
+        return problem
+    epsilon = jnp.where(holds(conditions), problem.epsilon, jnp.nan)
+    return eqx.tree_at(lambda p: p.epsilon, problem, epsilon)
 
 
 def _scaled(costs: list[Any], weights: Array | None, default: float) -> list[Any]:

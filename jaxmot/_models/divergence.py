@@ -14,7 +14,7 @@ from .._problem.problem import Problem
 from .._solve.outer.solve import solution_of
 from .._solve.solution import Solution
 from .._solve.solve import SolveOptions, checked_request
-from .inputs import as_penalty, listed
+from .inputs import as_penalty, listed, require_entropy
 from .inputs import self_costs as own_costs
 from .result import AbstractSeveral
 
@@ -84,6 +84,7 @@ def divergence(
     assert result.value > 0
     ```
     """
+    require_entropy(epsilon, "divergence", "With 0 there is no bias, so use transport's objective.")
     keywords: dict[str, Any] = dict(options)
     throw, init = keywords.pop("throw", False), keywords.pop("init", None)
     if init is not None and not isinstance(init, Divergence):

@@ -30,7 +30,7 @@ from .._problem.problem import Problem
 from .._solve.solve import checked_request
 from .._solve.solvers import AbstractSolver, Job
 from .._solve.state import State
-from .inputs import as_weights
+from .inputs import as_weights, require_entropy
 
 
 class FreeSupport(AbstractOutcome):
@@ -107,6 +107,7 @@ def free_support_barycenter(
     assert abs(result.points.mean() - 2) < 1e-2
     ```
     """
+    require_entropy(epsilon, "free_support_barycenter", "On fixed points, barycenter takes 0.")
     given = list(clouds)
     masses = None if is_uniform(masses, "masses") else masses
     if not given or (masses is not None and len(masses) != len(given)):

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._core.arrays import cast, common_dtype, is_traced, on_device, on_host
 from .._core.functions import reread
-from .._core.inputs import as_array, as_cost_array
+from .._core.inputs import as_array, as_cost_array, is_zero
 from .._core.labels import axes_of, labelled
 from .._core.status import warn
 from .._core.uniform import is_uniform
@@ -135,6 +135,11 @@ def _doubt(cost: Any, size: int) -> str | None:
     ):
         return "it is not symmetric, or moving costs less than staying in place"
     return None
+
+
+def require_entropy(epsilon: Any, name: str, remedy: str) -> None:
+    if is_zero(epsilon):
+        raise ValueError(f"{name} needs a positive epsilon. {remedy}")
 
 
 def is_pairwise(cost: Any) -> bool:

@@ -19,13 +19,13 @@ from .._costs.base import AbstractCost, Scalar
 from .._penalties.closed_form import Shortfall
 from .._problem.packing import Packed, pack
 from .._problem.padding import stacked
-from .._problem.problem import Problem
+from .._problem.problem import Problem, current
 from .._solve.instance import build
 from .._solve.recipes import Request
 from .._solve.solution import Solution, each_member
-from .._solve.solve import SolveOptions, checked_request
+from .._solve.solve import SolveOptions, any_solution, checked_request
 from .._solve.solvers import AbstractSolver
-from .._solve.state import State
+from .._solve.unblurred.reader import at_epsilon
 from .result import solve_options
 
 # Each round multiplies gamma by four.
@@ -62,7 +62,7 @@ def supervised(
         a: The masses of node 0.
         b: The masses of node 1, whose total may differ.
         cost: An array with `+inf` on forbidden pairs, or a cost such as `PointCloud` with a cutoff.
-        epsilon: The weight of the entropy.
+        epsilon: The weight of the entropy, or 0 for none.
         gamma: `None` raises it until a cut of the network proves that all the mass that can move
             does, to a few times `tol`. Derivatives treat that gamma as a constant.
         **options: The solver and keywords of `solve`.
@@ -81,11 +81,8 @@ def supervised(
     price = 1.0 if gamma is None else as_scalar(gamma, "gamma")
     problem = Problem({(0, 1): cost}, {0: Shortfall(a, price), 1: Shortfall(b, price)}, epsilon)
     solver, request = checked_request(problem, **keywords)
-    solution = (
-        _search(problem, solver, request)
-        if gamma is None
-        else solver._job(problem, request).solve()
-    )
+    search = _search if problem._layout.has_entropy else _search_unblurred
+    solution = (search if gamma is None else any_solution)(problem, solver, request)
     result = Supervised(*(getattr(solution, x.name) for x in dataclasses.fields(solution)))
     return report(result, result.status, result.error, throw=throw, tol=options.get("tol"))
 
@@ -96,7 +93,7 @@ def _priced(problem: Problem, gamma: Scalar) -> Problem:
 
 class _Round(NamedTuple):
     gamma: Scalar
-    state: State
+    state: Any  # a `State`, or without entropy a `Solution`
     proven: Bool[Array, ""]
     number: Int[Array, ""]
 
@@ -115,22 +112,48 @@ def _search(problem: Problem, solver: AbstractSolver, request: Request) -> Solut
         job = solver._job(_priced(frozen(problem), as_array(gamma)), trial)
         # A warm start would forgo epsilon-scaling, without which the potentials only drift.
         state = job.run(job.start)
-        solution = job.solution(state)
-        potential = stacked([on_host(solution.potentials[0])[None]], packed.graph.shapes[0])
-        proven = _is_proven(packed, potential, solution.marginal(), request.options.tol)
+        proven = _moves_all(packed, job.solution(state), request)
         steps = on_host(state.steps) + on_host(last.state.steps)
         return _Round(gamma, state._replace(steps=steps), proven, last.number + 1)
 
-    def unfinished(last: _Round) -> Array:
-        status, proven = on_host((last.state.status, last.proven))
-        return has_status(status, Status.CONVERGED) & ~proven & (last.number < _ROUNDS)
-
     blank = first.start._replace(status=np.int32(Status.CONVERGED))
     start = _Round(_least_gamma(packed) / 4, blank, constant(False, bool), constant(0, np.int32))
-    last = repeat(unfinished, attempt, start)
+    last = repeat(_is_open, attempt, start)
     job = solver._job(_priced(problem, as_array(last.gamma)), request)
     solution = job.solution(last.state) if request.unrolled_steps is None else job.solve()
-    unproven = solution.converged & ~last.proven
+    return _judged(solution, last.proven)
+
+
+def _search_unblurred(problem: Problem, solver: AbstractSolver, request: Request) -> Solution:
+    still = frozen(current(problem))
+    packed = pack(at_epsilon(still, still.epsilon + 1), request.memory_limit)
+    least = _least_gamma(dataclasses.replace(packed, epsilon=packed.epsilon * 0))
+
+    def attempt(last: _Round) -> _Round:
+        found = any_solution(_priced(still, gamma := 4 * last.gamma), solver, request)
+        return _Round(gamma, found, _moves_all(packed, found, request), last.number + 1)
+
+    # Twice the dearest pair leaves no tie with staying behind.
+    start = _Round(
+        jnp.where(least > 0, least, 1) / 4, None, constant(False, bool), constant(0, np.int32)
+    )
+    last = repeat(_is_open, attempt, attempt(start))
+    solution = dataclasses.replace(last.state, problem=_priced(current(problem), last.gamma))
+    return _judged(solution, last.proven)
+
+
+def _is_open(last: _Round) -> Array:
+    status, proven = on_host((last.state.status, last.proven))
+    return has_status(status, Status.CONVERGED) & ~proven & (last.number < _ROUNDS)
+
+
+def _moves_all(packed: Packed, solution: Solution, request: Request) -> Bool[Array, ""]:
+    potential = stacked([on_host(solution.potentials[0])[None]], packed.graph.shapes[0])
+    return _is_proven(packed, potential, solution.marginal(), frozen(request.options.tol))
+
+
+def _judged(solution: Solution, proven: Bool[Array, ""]) -> Solution:
+    unproven = solution.converged & ~proven
     status = first_status((unproven, Status.INACCURATE), default=solution.status)
     return dataclasses.replace(solution, status=status, steps=jnp.asarray(solution.steps))
 

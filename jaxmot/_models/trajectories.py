@@ -30,7 +30,7 @@ from .._solve.reader import next_states
 from .._solve.several import solve_each, with_room
 from .._solve.solution import Solution, each_member
 from .._solve.solve import SolveOptions, checked_request
-from .inputs import as_count
+from .inputs import as_count, require_entropy
 from .result import AbstractSeveral
 
 # Over epsilon, Waddington-OT's weights on the earlier and on the later snapshot of a pair.
@@ -315,6 +315,7 @@ def trajectories(
     assert fates["left"][0] > 0.99
     ```
     """
+    require_entropy(epsilon, "trajectories", "It is the cells' noise. For none, use chain.")
     given = list(snapshots)
     if len(given) < 2:
         raise ValueError(f"trajectories needs at least two snapshots, but got {len(given)}.")

@@ -165,7 +165,7 @@ def network_flow(
             `DataFrame`, a dict by pair, or an array if the junctions are 0, 1, 2 and so on. Each of
             its rows is one commodity, which is far faster than one for each pair.
         horizon: The number of time steps.
-        epsilon: The weight of the entropy.
+        epsilon: The weight of the entropy, or 0 for the cheapest flow.
         cost: The price per unit of using a link. It broadcasts to `(commodities, links)`, and
             `+inf` bars a commodity from a link.
         capacity: The most that may enter a link in a step. It broadcasts to `(horizon, links)`.
@@ -298,7 +298,7 @@ def network_flow(
     throw = keywords.pop("throw", False)
     solver, request = checked_request(problem, **keywords)
     routes = Trips(network.moves, first, last, amounts, prices, limits)  # pyright: ignore[reportArgumentType]
-    solution = solved_or_refuted(solver._job(problem, request), routes)
+    solution = solved_or_refuted(problem, solver, request, routes)
     result = NetworkFlow(
         solution, horizon, len(roads), waits, Tags([Axis(tuple(roads), ("from", "to"))])
     )

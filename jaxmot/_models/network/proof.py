@@ -12,15 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.arrays import constant, frozen, is_traced, on_host, stack
+from ..._core.arrays import cast, constant, frozen, is_traced, on_host, stack
 from ..._core.compiled import compiled
+from ..._core.inputs import as_array
 from ..._core.logdomain import finite_or
 from ..._core.loop import repeat, scan
+from ..._core.relative import Relative
 from ..._core.status import Status, first_status, has_status
+from ..._problem.epsilon import for_costs
+from ..._problem.problem import Problem
+from ..._solve.control import COARSE
 from ..._solve.job import run
+from ..._solve.recipes import Request
 from ..._solve.solution import Solution
-from ..._solve.solvers import Job
+from ..._solve.solve import any_solution
+from ..._solve.solvers import AbstractSolver, Job
 from ..._solve.state import State
+from ..._solve.unblurred.reader import at_epsilon
 
 # The steps after which the tolls are first examined. Each later round is twice as long.
 _FIRST_ROUND = 1000
@@ -54,7 +62,26 @@ def _is_impossible(trips: Trips, potentials: Float[Array, "horizon states"]) -> 
     return least > (tolls * finite_or(trips.limits)).sum() * (1 + 1e-4)
 
 
-def solved_or_refuted(job: Job, trips: Trips) -> Solution:
+def solved_or_refuted(
+    problem: Problem, solver: AbstractSolver, request: Request, trips: Trips
+) -> Solution:
+    if problem._layout.has_entropy:
+        return _in_rounds(solver._job(problem, request), trips)
+    # Whether the demand can pass shows soonest at an easy epsilon.
+    options = frozen(request.options)
+    easy = cast(for_costs(Relative(), [as_array(frozen(trips.prices))]), options.tol.dtype)
+    rough = dataclasses.replace(options, tol=jnp.maximum(options.tol, COARSE), entry_tol=None)
+    job = solver._job(at_epsilon(frozen(problem), easy), request._replace(options=rough))
+    first = _in_rounds(job, trips)
+    is_open = first.converged | has_status(first.status, Status.INACCURATE)
+    options = dataclasses.replace(options, max_steps=jnp.where(is_open, options.max_steps, 0))
+    last = dataclasses.replace(first, status=np.int32(Status.MAX_STEPS))
+    found = any_solution(problem, solver, request._replace(options=options, init=last))
+    status = jnp.where(is_open, found.status, first.status)
+    return dataclasses.replace(found, status=status, steps=found.steps + first.steps)
+
+
+def _in_rounds(job: Job, trips: Trips) -> Solution:
     options, trips = frozen(job.request.options), frozen(trips)
     if job.request.unrolled_steps is not None:
         return job.solve()
