@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from . import panels
 from .arrays import constant, dot, select
 from .loop import while_loop
 
@@ -20,7 +19,7 @@ Sides = Float[Array, "2 k"]  # for the lower and the upper bound
 
 _MAX_STEPS = 60
 # The share of the way to a bound that a step may go, and the least share of the barrier it keeps.
-_WAY, _KEPT = 0.995, 0.01
+_WAY, _KEPT = 0.95, 0.01
 
 
 class _Point(NamedTuple):
@@ -39,7 +38,7 @@ def bounded_step(
     `x + d` is then positive only on the lower bound, negative only on the upper, and else zero.
     Sums are meant in units of the total mass.
     """
-    eps, size = float(np.finfo(x.dtype).eps), len(x)
+    eps = float(np.finfo(x.dtype).eps)
     scale = lax.rsqrt(jnp.abs(jnp.diagonal(hessian)) + eps**2)
     hessian, x = hessian * scale[:, None] * scale[None], x / scale
     is_open, signs = (lower < upper)[None], np.array([[1], [-1]], x.dtype)
@@ -60,9 +59,12 @@ def bounded_step(
         ease = jnp.where(is_open[0], 1 / (p.pushes / p.slacks).sum(0), 0)
         rhs = jnp.where(is_open[0], ease * pulls, -missed[0] - p.slacks[0])
         unit = lax.rsqrt(1 + ease)
-        matrix = (hessian + jnp.diag(ease + 8 * eps * size**0.5)) * unit[:, None] * unit[None]
-        step = unit * panels.solve(matrix, (unit * rhs)[:, None])[:, 0]
-        slacks = jnp.where(is_open, signs * dot(hessian, step)[None] + missed, 0)
+        matrix = (hessian + jnp.diag(ease + eps**0.75)) * unit[:, None] * unit[None]
+        step = unit * jnp.linalg.solve(matrix, unit * rhs)
+        # On a bound, the solve's rounding would be divided by a tiny slack. This way it only leaves
+        # the sum a little off, which the next move mends.
+        change = jnp.where(ease < 1, ease * (pulls - step), dot(hessian, step))
+        slacks = jnp.where(is_open, signs * change[None] + missed, 0)
         pushes = jnp.where(is_open, (barrier - p.pushes * slacks) / p.slacks - p.pushes, 0)
         steepest = jnp.maximum(-slacks / p.slacks, -pushes / p.pushes).max()
         length = _WAY / jnp.maximum(steepest, _WAY)

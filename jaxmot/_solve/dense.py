@@ -17,7 +17,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import panels
 from .._core.arrays import dot, join_vectors
 from .._core.interior import bounded_step
 from .._core.logdomain import finite_or
@@ -145,7 +144,7 @@ def _within_bounds(
 ) -> Unknowns:
     own, other = np.flatnonzero(is_bounded), np.flatnonzero(~is_bounded)
     known = jnp.concatenate([matrix[np.ix_(other, own)], rhs[other, None]], 1)
-    solved = panels.solve(matrix[np.ix_(other, other)], known)
+    solved = jnp.linalg.solve(matrix[np.ix_(other, other)], known)
     passed = dot(matrix[np.ix_(own, other)], solved)
     sums, *rest = (x[own] for x in model)
     step = bounded_step(matrix[np.ix_(own, own)] - passed[:, :-1], sums + passed[:, -1], *rest)
