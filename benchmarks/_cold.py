@@ -160,6 +160,13 @@ def two_photographs() -> float:
     return warm(lambda a, b: jm.transport(a, b, grid, epsilon=4.0), photographs(256), 1)
 
 
+def tiny_batch() -> float:
+    x, y = np.random.default_rng(0).random((2, 2048, 16, 2), np.float32)
+    costs = ((x[:, :, None] - y[:, None]) ** 2).sum(3)
+    run = jax.vmap(lambda cost: jm.transport(1 / 16, 1 / 16, cost, epsilon=1e-2 * cost.mean()))
+    return warm(run, [costs], 5)
+
+
 def graph_of_clouds(name: str, share: str, seed: str) -> float:
     """The median time of an eager solve that has been compiled. A long one is timed once."""
     jax.config.update("jax_enable_x64", True)
@@ -173,7 +180,12 @@ def graph_of_clouds(name: str, share: str, seed: str) -> float:
 
 
 # These leave compilation out.
-WARM = {"dense cycle": dense_cycle, "stored cloud": stored_cloud, "photographs": two_photographs}
+WARM = {
+    "dense cycle": dense_cycle,
+    "stored cloud": stored_cloud,
+    "photographs": two_photographs,
+    "tiny batch": tiny_batch,
+}
 
 
 def main(case: str) -> float:
