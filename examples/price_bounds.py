@@ -1,10 +1,11 @@
 """What an option on two price moves can be worth, if the market only tells each date's law.
 
 Every martingale with those three laws is a possible model. The cheapest and the dearest of them
-bound the price, whatever the true dynamics are.
+bound the price, whatever the true dynamics are. The bounds are proven, and rounded outwards.
 """
 
 import argparse
+import math
 
 import jax
 import matplotlib.pyplot as plt
@@ -13,13 +14,13 @@ import numpy as np
 import jaxmot as jm
 
 
-def extreme(prices, laws, sign, epsilon):
+def extreme(prices, laws, sign):
     """The model in which the option, which pays the size of each move, is worth least or most."""
     moves = prices[None] - prices[:, None]
     costs = {(t, t + 1): sign * np.abs(moves) for t in range(2)}
     penalties = {t: jm.Fixed(law) for t, law in enumerate(laws)}
     penalties |= {(t, t + 1): jm.Moments(moves[None], 0.0, given=t) for t in range(2)}
-    return jm.solve(jm.Problem(costs, penalties, epsilon), throw=True)
+    return jm.solve(jm.Problem(costs, penalties, epsilon=0), throw=True)
 
 
 def main(argv=None):
@@ -27,16 +28,16 @@ def main(argv=None):
     parser.add_argument("--small", action="store_true", help="few prices")
     parser.add_argument("--output", default="price_bounds.png")
     args = parser.parse_args(argv)
-    count, epsilon = (9, 2.0) if args.small else (121, 0.1)
-    prices = np.linspace(55, 145, count)
+    prices = np.linspace(55, 145, 9 if args.small else 121)
     laws = [np.exp(-(((prices - 100) / spread) ** 2) / 2) for spread in (7, 10, 13)]
     laws = [law / law.sum() for law in laws]
 
     figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), sharey=True, layout="constrained")
     stories = "most prices stay, a few jump far", "every price moves, by about as much"
     for panel, sign, name, story in zip(axes, (1, -1), ("least", "most"), stories, strict=True):
-        solution = extreme(prices, laws, sign, epsilon)
-        title = f"Worth at {name} {sign * solution.transport_cost:.2f}: {story}"
+        solution = extreme(prices, laws, sign)
+        bound = sign * math.floor(1000 * solution.lower_bound) / 1000
+        title = f"Worth at {name} {bound:.3f}: {story}"
         drawn = solution.sample(jax.random.key(0), 120)
         panel.plot(prices[np.stack([drawn[t] for t in range(3)])], color="C0", lw=0.8, alpha=0.45)
         for t, law in enumerate(laws):
