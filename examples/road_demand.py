@@ -7,6 +7,7 @@ as much of the table as surely fits.
 
 import argparse
 import heapq
+import math
 
 import jax
 import matplotlib.pyplot as plt
@@ -116,6 +117,10 @@ def main(argv=None):
         parser.error(f"{error} {advice}")
     flow, trips = np.asarray(result.flow), float(result.solution.marginal())
     print(f"{trips:,.0f} trips cost {result.transport_cost / trips:.2f} minutes each")
+    cost, least = float(result.transport_cost), float(result.lower_bound)
+    if least > 0:
+        excess = math.ceil(1e4 * max(cost / least - 1, 0)) / 1e4
+        print(f"That is proven to be at most {excess:.2%} above the cheapest possible")
 
     figure, (roads, times) = plt.subplots(
         1, 2, figsize=(10, 4), width_ratios=(3, 2), layout="constrained"
