@@ -93,7 +93,15 @@ RESULTS = {
 
 SINGLE = {"epsilon": np.float32(1e-5), "precision": "extended"}
 POINTS = np.array([0.1, 0.9], np.float32)
-# Format 2 adds extended precision, penalties on whole marginals, and trajectories.
+COST = np.array([[0.5, 2.0], [1.5, 0.25]])
+
+
+def enclosure(result):
+    return result.coupling(), result.objective, result.lower_bound, result.epsilon
+
+
+# Format 2 adds extended precision, penalties on whole marginals, and trajectories. Format 3 adds
+# `epsilon=0`, relative epsilons and "uniform".
 FORMATS = {
     1: RESULTS,
     2: {
@@ -126,10 +134,50 @@ FORMATS = {
             lambda result: (result.coupling(0), result.apply(B, 0, 2), result.masses),
         ),
     },
+    3: {
+        "exact": (
+            lambda: jm.transport(A, jm.KL(B), COST, epsilon=0),
+            lambda result: (*enclosure(result), result.transport_cost),
+        ),
+        "exact_extended": (
+            lambda: jm.transport(A.astype("f"), B.astype("f"), COST.astype("f"), epsilon=0),
+            enclosure,
+        ),
+        "exact_functional": (
+            lambda: jm.transport(A, jm.Functional(lambda m: 4 * m @ m), COST, epsilon=0),
+            lambda result: (*enclosure(result), result.transport_cost),
+        ),
+        "exact_supervised": (
+            lambda: jm.supervised(A, 2 * B, COST, epsilon=0),
+            lambda result: (*enclosure(result), result.gamma, result.blocked),
+        ),
+        "relative": (
+            lambda: jm.transport("uniform", jm.KL("uniform"), COST, epsilon=jm.Relative(0.5)),
+            lambda result: (result.coupling(), result.objective, result.epsilon),
+        ),
+        "relative_barycenter": (
+            lambda: jm.barycenter([A, "uniform"], COST, [0.3, 0.7], formulation="pairwise"),
+            lambda result: (result.barycenter, result.objective, result.epsilon),
+        ),
+        "relative_free_support": (
+            lambda: jm.free_support_barycenter([A, B + 1], 2, epsilon=jm.Relative(0.5)),
+            lambda result: (result.points, result.objective, result.epsilon),
+        ),
+    },
 }
 
 
-@pytest.mark.parametrize(("version", "name"), [(k, name) for k in FORMATS for name in FORMATS[k]])
+QUICK_OF_FORMAT_3 = "exact", "relative"
+
+
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        pytest.param(k, name, marks=[pytest.mark.long] * (k == 3 and name not in QUICK_OF_FORMAT_3))
+        for k in FORMATS
+        for name in FORMATS[k]
+    ],
+)
 def test_results_read_as_they_did(version, name):
     solve, read = FORMATS[version][name]
     blank = jax.eval_shape(lambda: (result := solve(), read(result)))
