@@ -45,7 +45,7 @@ def main(argv=None):
                 prices, t, t + 0.22 * law / laws[0].max(), color="C1", alpha=0.6, zorder=3
             )
         panel.set_xticks(range(3), ["date 1", "date 2", "date 3"])
-        panel.set_title(title, fontsize=11)
+        panel.set_title(title.replace(": ", "\n"), fontsize=11)
         print(title)
     axes[0].set(ylabel="price (orange: the laws that the market gives)", ylim=(60, 140))
     figure.savefig(args.output, dpi=90)
