@@ -11,6 +11,7 @@ exclude_docs: |
 nav:
   - A first solve: index.md
   - Guides:
+      - exact.md
       - losses.md
       - barycenters.md
       - tables.md

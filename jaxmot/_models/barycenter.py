@@ -110,7 +110,7 @@ def barycenter(
             not normalised. A zero weight is the limit from above, so forbidden pairs stay so.
         epsilon: The weight of the entropy. A `Relative` one is measured on the costs `w_j C_j` for
             `"multimarginal"`, and else on `C_j`, since the weights then scale the entropy too.
-            With 0, the first two formulations are the same.
+            0 gives the exact barycenter, for which the first two formulations are the same.
         formulation: One of the three above.
         self_cost: For `"debiased"`, the cost from the barycenter's states to themselves, in any
             form that `cost` takes. A cost on points knows it. For any other it is the cost itself,
@@ -196,7 +196,7 @@ def tree_barycenter(
         edges: Pairs of nodes, in the order of each cost's axes.
         cost: One cost, an array `(edges, n, m)` or a list.
         weights: One non-negative number per edge, by default 1.
-        epsilon: The weight of the entropy: a number, or `Relative` to the costs `w_e C_e`.
+        epsilon: The weight of the entropy: a number, `Relative` to the costs `w_e C_e`, or 0.
         **options: The solver and keywords of `solve`.
 
     ```python

@@ -67,7 +67,7 @@ def colour_transfer(
         source: An image with its channels on the last axis: floats in [0, 1], or integers of
             8 bits, or a PIL image. A grey array needs that axis too: `image[..., None]`.
         target: An image of any size with as many channels.
-        epsilon: The weight of the entropy, beside squared distances between colours.
+        epsilon: The weight of the entropy, beside squared distances between colours, or 0.
         cutoff: The largest allowed squared distance, or `None` for no limit.
         gamma: The price of blocked mass, as in `supervised`.
         colours: The number of clusters in each palette.

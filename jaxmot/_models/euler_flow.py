@@ -40,7 +40,7 @@ def euler_flow(
         points: Where the particles can be, `(n, d)`, or `(n,)` on a line.
         sigma: Where each point should end: an array like `points`, or a function that maps the
             whole array `points` to one. It need not preserve the mass.
-        epsilon: The weight of the entropy.
+        epsilon: The weight of the entropy, or 0 for none.
         times: The number of times, with the first and the last. At least 2.
         weight: How firmly paths are held to their ends.
         mass: The fluid at each point, `(n,)`. By default `1 / n` everywhere.
@@ -57,7 +57,7 @@ def euler_flow(
     import jaxmot as jm
 
     flow = jm.euler_flow(jnp.linspace(0, 1, 20), lambda x: 1 - x, epsilon=0.05, times=3)
-    halfway = flow.marginal(0, 1)
+    halfway = flow.coupling(0, 1)
     ```
     """
     last = as_count(times, "times", least=2) - 1

@@ -14,14 +14,14 @@ from .inputs import as_penalty, each_cost, each_measure
 def transport(
     a: Any, b: Any, cost: Any, *, epsilon: Any = DEFAULT_EPSILON, **options: Unpack[SolveOptions]
 ) -> Solution:
-    """Entropic transport from node 0 to node 1. The result's `coupling()` is the plan.
+    """Transport from node 0 to node 1. The result's `coupling()` is the plan.
 
     Args:
         a: The masses of node 0, which are fixed, or penalties on it. `"uniform"` is `1 / n` on
             each state, and `None` leaves the node free.
         b: The same for node 1.
         cost: An array `(n, m)` or a cost object.
-        epsilon: The weight of the entropy: a number, or `Relative` to the costs.
+        epsilon: The weight of the entropy: a number, `Relative` to the costs, or 0 for none.
         **options: The solver and keywords of `solve`.
 
     ```python
@@ -44,7 +44,7 @@ def chain(
         measures: An array with one row of fixed masses per node, or a list with an array,
             `"uniform"`, penalties or `None` (free) for each node.
         cost: One cost for all edges, which is stored once, an array `(edges, n, n)`, or a list.
-        epsilon: The weight of the entropy: a number, or `Relative` to the costs.
+        epsilon: The weight of the entropy: a number, `Relative` to the costs, or 0 for none.
         **options: The solver and keywords of `solve`.
 
     ```python

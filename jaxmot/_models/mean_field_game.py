@@ -57,6 +57,7 @@ def mean_field_game(
             `t` to `t + 1`.
         times: The number of times, the first included.
         epsilon: The weight of the entropy, which is the variance of the noise per unit of time.
+            With 0 there is no noise.
         running: Penalties on the total density, such as `Box(upper=...)` for capacities and
             obstacles, `Congestion`, or a `Functional` for attraction and repulsion at a distance.
         terminal: More penalties on the last total density, or an array that fixes it.
