@@ -30,7 +30,7 @@ test-oldest:
 	$(VENV)/bin/python -m pytest -q tests/oldest.py
 
 test-docs: $(VENV)/.has-test
-	PLAIN_JAX=1 $(PYTEST) tests/manual.py
+	PLAIN_JAX=1 $(PYTEST) tests/manual.py tests/porting.py
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/palette.py $(IMAGES)
