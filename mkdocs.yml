@@ -14,6 +14,7 @@ nav:
       - exact.md
       - losses.md
       - barycenters.md
+      - supervised.md
       - tables.md
       - trajectories.md
       - populations.md
@@ -21,6 +22,7 @@ nav:
       - alignment.md
       - whole-marginals.md
       - extending.md
+      - pictures.md
       - gallery.md
   - Reference:
       - concepts.md
