@@ -67,7 +67,7 @@ def aggregate_filter(
 
     transition, emission = [[0.9, 0.1], [0.2, 0.8]], [[0.8, 0.2], [0.1, 0.9]]
     result = jm.aggregate_filter([0.5, 0.5], transition, emission, [[70, 30], None, [40, 60]])
-    moved = result.flow(0)
+    moved = result.coupling(0)
     ```
     """
     seen = _observations(counts, observed)

@@ -62,7 +62,7 @@ def gromov_wasserstein(
     y = x[::-1, ::-1] + 5  # mirrored, moved and listed backwards
     within = jm.PointCloud(x, x), jm.PointCloud(y, y)
     solution = jm.gromov_wasserstein("uniform", "uniform", *within)
-    assert solution.marginal(0, 1).argmax(1).tolist() == [2, 1, 0]
+    assert solution.coupling().argmax(1).tolist() == [2, 1, 0]
     ```
     """
 

@@ -164,7 +164,7 @@ class Gromov(AbstractSmooth):
     x, y = jnp.array([0.0, 1.0, 3.0]), jnp.array([5.0, 7.0, 8.0])
     distortion = jm.Gromov(jnp.abs(x[:, None] - x), jnp.abs(y[:, None] - y))
     penalties = {0: jm.Fixed(1 / 3), 1: jm.Fixed(1 / 3), (0, 1): distortion}
-    coupling = jm.solve(jm.Problem({}, penalties, epsilon=0.1)).marginal(0, 1)
+    coupling = jm.solve(jm.Problem({}, penalties, epsilon=0.1)).coupling()
     assert coupling.argmax(1).tolist() == [2, 1, 0]
     ```
     """

@@ -109,7 +109,7 @@ class Solution(AbstractOutcome):
     import jaxmot as jm
 
     solution = jm.transport([0.5, 0.5], [0.2, 0.8], [[0, 1], [1, 0]], epsilon=0.5)
-    coupling = solution.marginal(0, 1)
+    coupling = solution.coupling()
     arrival = solution.apply([0.0, 10.0], source=0, target=1)
     pairs = solution.sample(jax.random.key(0), 100)
     ```
