@@ -13,6 +13,7 @@ import jaxmot as jm
 from tests.differences import assert_two_derivatives, summary
 from tests.oracle import Tensor, assert_optimal, masses
 from tests.problems import EDGES
+from tests.programmes import optimum
 
 X = np.linspace(-1, 1, 9)
 
@@ -180,3 +181,39 @@ def test_labelled_features_are_aligned():
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         jm.Problem({0: X}, {0: make()}, 1.0)
+
+
+STRIKES = np.linspace(-0.9, 0.9, 8)[:, None]
+OPTIONS = np.maximum(np.concatenate([X - STRIKES, STRIKES - X]), 0)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-5), ("float32", 2e-3)])
+def test_many_bounds_that_depend_on_each_other_give_cvxpys_plan(dtype, tol):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        sums, epsilon = OPTIONS @ masses(rng, 9), rng.choice([1.0, 0.03])
+        lower, upper = sums + [[-0.02], [0.02]] * rng.random((2, 16))
+        lower[rng.random(16) < 0.2], upper[rng.random(16) < 0.2] = -np.inf, np.inf
+        lower[3] = upper[3] = sums[3]
+        penalties = {0: jm.Moments(OPTIONS, lower=lower, upper=upper), (): jm.Fixed(1)}
+        expected, _ = Tensor(jm.Problem({0: np.cos(3 * X)}, penalties, epsilon)).optimise()
+        inputs = [np.asarray(x, dtype) for x in (OPTIONS, lower, upper, epsilon)]
+        status, found = most_even(*inputs)
+        assert status == jm.Status.CONVERGED
+        assert_allclose(found, expected, atol=tol)
+    # The dearest call is now worth less than a cheaper one.
+    inputs[1][5], inputs[2][4], inputs[2][5] = sums[3], sums[4], 9
+    assert most_even(*inputs)[0] != jm.Status.CONVERGED
+
+
+@pytest.mark.full
+def test_quotes_at_two_dates_bound_a_price_as_the_linear_programme_does():
+    laws, moves = np.exp(-(X**2) / [[0.2], [0.5]]), X - X[:, None]
+    sums = (laws / laws.sum(1, keepdims=True)) @ OPTIONS.T
+    penalties = {t: jm.Moments(OPTIONS, lower=x - 0.01, upper=x + 0.01) for t, x in enumerate(sums)}
+    penalties |= {(): jm.Fixed(1.0), (0, 1): jm.Moments(moves[None], 0.0, given=0)}
+    problem = jm.Problem({(0, 1): -np.abs(moves)}, penalties, 0)
+    solution = jm.solve(problem, jm.Newton(), max_steps=400)
+    assert solution.converged and solution.lower_bound <= optimum(problem)
+    assert_allclose(solution.objective, optimum(problem), rtol=1e-4)
