@@ -13,7 +13,7 @@ from ..._core.logdomain import finite_or
 from ..._core.loop import repeat, when
 from ..._core.options import Options
 from ..._core.status import RUNNING, Status, has_status
-from ..._costs.base import AbstractCost
+from ..._costs.base import AbstractCost, Scalar
 from ..._costs.dense import stored
 from ..._costs.extended import extended
 from ..._messages.field import Flat
@@ -31,7 +31,8 @@ from ..reader import TreeReader
 from ..recipes import DualRecipe, Request, with_newton
 from ..solution import Solution
 from ..solvers import AbstractSolver, Newton, Sinkhorn
-from ..state import PAUSED, Count, State
+from ..state import PAUSED, Count, Flag, State
+from ..system import AbstractMethod
 from .proof import Proof, prove
 from .pruning import large_costs, stand_in
 from .reader import Figures, UnblurredReader, at_epsilon
@@ -75,7 +76,7 @@ def unblurred(problem: Problem, solver: AbstractSolver, request: Request) -> Sol
     return Solution(problem, figures.after(found._state), *outcome, reader)
 
 
-def _rounds(attempt: Callable[[_Round], _Round], first: _Round) -> _Round:
+def _until_ended(attempt: Callable[[_Round], _Round], first: _Round) -> _Round:
     return repeat(lambda x: on_host(x.course.status) == RUNNING, attempt, first)
 
 
@@ -93,56 +94,77 @@ def _limits(course: Course, options: Options) -> Options:
     return dataclasses.replace(options, tol=course.tol, entry_tol=entry_tol)
 
 
+class _Rounds(NamedTuple):
+    """What stays the same in all rounds of a problem without smooth penalties."""
+
+    packed: Packed
+    method: AbstractMethod
+    options: Options
+
+    def solved(self, last: _Round) -> State:
+        recipe = DualRecipe(dataclasses.replace(self.packed, epsilon=last.course.epsilon))
+        method = with_newton(self.method, recipe, is_sharp=True)
+        return run(recipe, method, _limits(last.course, self.options), _resumed(last.point))
+
+    def proven(self, last: _Round, state: State) -> _Round:
+        proof = prove(*_as_found(self.packed, state), self.options)
+        return _Round(
+            judged(last.course, proof, state.status, self.options), state, proof, last.strikes
+        )
+
+    def plain(self, last: _Round) -> _Round:
+        return self.proven(last, self.solved(last))
+
+    def pruned(self, last: _Round) -> _Round:
+        """All further rounds on a stand-in if one serves, or else one more on the whole costs."""
+        is_later, unsolved = (
+            on_host(last.point.epsilon) < np.inf,
+            (last.point, constant(False, bool)),
+        )
+
+        def on(small: Packed) -> tuple[State, Flag]:
+            steps = self.options.max_steps // 2 + last.point.steps // 2
+            rounds = _Rounds(small, self.method, dataclasses.replace(self.options, max_steps=steps))
+            return _kept(last.point, _until_ended(rounds.plain, last).point)
+
+        def attempt(_: Any) -> tuple[State, Flag]:
+            small, serves = stand_in(*_as_found(self.packed, last.point))
+            return when(serves, lambda _: on(small), unsolved)
+
+        state, is_done = when(is_later & (on_host(last.strikes) < _STRIKES), attempt, unsolved)
+        due = _after_stand_in(last, state, is_done, self.options.tol)
+        state = when(~is_done, lambda _: self.solved(due), state)
+        # A proof takes as long as many sweeps, and at the first epsilon it would hardly close.
+        skips = ~is_later & has_status(state.status, Status.CONVERGED)
+        skipped = due._replace(course=due.course.hastened(), point=state)
+        return when(~skips, lambda _: self.proven(due, state), skipped)
+
+
 def _ordinary(
     problem: Problem, solver: AbstractSolver, request: Request
 ) -> tuple[_Round, Solution]:
-    init, options = request.init, request.options
+    init = request.init
     init = init._reader.ordinary(init) if isinstance(init, Solution) else init
     job = solver._job(problem, request._replace(init=init))
     require_epsilon_free(job.recipe.packed, "epsilon=0")
-    packed, course, start = _opened(job.recipe.packed, job.start, options, init is not None)
-
-    def solved(packed: Packed, last: _Round, options: Options) -> State:
-        recipe = DualRecipe(dataclasses.replace(packed, epsilon=last.course.epsilon))
-        method = with_newton(solver._method(), recipe, is_sharp=True)
-        return run(recipe, method, _limits(last.course, options), _resumed(last.point))
-
-    def proven(packed: Packed, last: _Round, state: State) -> _Round:
-        proof = prove(*_as_found(packed, state), options)
-        course = judged(last.course, proof, state.status, options)
-        return _Round(course, state, proof, last.strikes)
-
-    def on_stand_in(small: Packed, last: _Round) -> State:
-        steps = options.max_steps // 2 + last.point.steps // 2
-        limits = dataclasses.replace(options, max_steps=steps)
-        return _rounds(lambda x: proven(small, x, solved(small, x, limits)), last).point
-
-    def attempt(last: _Round) -> _Round:
-        if not large_costs(packed):
-            return proven(packed, last, solved(packed, last, options))
-        is_due = (on_host(last.point.epsilon) < np.inf) & (on_host(last.strikes) < _STRIKES)
-        state, is_done = last.point, constant(False, bool)
-
-        def by_stand_in(_: Any) -> tuple[State, Any]:
-            small, serves = stand_in(*_as_found(packed, last.point))
-            return when(
-                serves, lambda _: _kept(last.point, on_stand_in(small, last)), (state, is_done)
-            )
-
-        state, is_done = when(is_due, by_stand_in, (state, is_done))
-        strikes = last.strikes + (state.steps > last.point.steps).astype(np.int32)
-        epsilon = jnp.where(is_done, state.epsilon, last.course.epsilon)
-        tol = jnp.where(is_done, jnp.minimum(last.course.tol, options.tol), last.course.tol)
-        last = _Round(last.course._replace(epsilon=epsilon, tol=tol), state, last.proof, strikes)
-        return proven(packed, last, when(~is_done, lambda _: solved(packed, last, options), state))
-
-    last = _rounds(attempt, _first(course, start))
+    packed, course, start = _opened(job.recipe.packed, job.start, request.options, init is not None)
+    rounds = _Rounds(packed, solver._method(), request.options)
+    last = _until_ended(
+        rounds.pruned if large_costs(packed) else rounds.plain, _first(course, start)
+    )
     found = job.result(last.point)
     return last, dataclasses.replace(found, problem=at_epsilon(problem, last.point.epsilon))
 
 
 @compiled
-def _kept(before: State, after: State) -> tuple[State, Any]:
+def _after_stand_in(last: _Round, state: State, is_done: Flag, tol: Scalar) -> _Round:
+    solved = last.course._replace(epsilon=state.epsilon, tol=jnp.minimum(last.course.tol, tol))
+    strikes = last.strikes + (is_done | (state.steps > last.point.steps)).astype(np.int32)
+    return _Round(select(is_done, solved, last.course), state, last.proof, strikes)
+
+
+@compiled
+def _kept(before: State, after: State) -> tuple[State, Flag]:
     """A stand-in that lacks a pair may have no plan. Only its steps then count."""
     is_done = has_status(after.status, Status.CONVERGED)
     return select(is_done, after, before._replace(steps=after.steps)), is_done
@@ -227,5 +249,5 @@ def _with_smooth(
         )
 
     first = attempt(_first(_first_course(packed, options), request.init), 0)
-    last = _rounds(lambda x: attempt(x, x.point.steps), first)
+    last = _until_ended(lambda x: attempt(x, x.point.steps), first)
     return last, last.point

@@ -17,13 +17,15 @@ from .proof import Proof
 # A round shrinks epsilon by a factor in this range, and aims at this share of the allowed gap.
 _LEAST_SHRINK, _MOST_SHRINK, _AIM = 0.8, 1 / 16, 0.7
 # At this share of it, the same epsilon is solved to the tolerance.
-_ENOUGH = 0.9
+_ENOUGH = 0.97
 # No share of zero can be proven. If zero lies between the bounds, `gap` is taken of this share of
 # their terms, but no fewer than so many units of their rounding.
 _ZERO, _ZERO_ROUNDING = 1e-3, 200
 # Where the terms vanish too, this share of the costs' spread counts as zero, by the dtype's bits.
 _NOTHING = {32: 2e-9, 64: 1e-14}
 _MOST_ROUNDS = 60
+# The solver's check and the proof's round differently, so the solver aims a little lower.
+_MARGIN = 0.9
 
 
 class Course(NamedTuple):
@@ -44,6 +46,10 @@ class Course(NamedTuple):
         return Course(
             epsilon, jnp.maximum(tol, COARSE), running, rounds, lower, (none, none), spread
         )
+
+    def hastened(self) -> "Course":
+        """After a round without a proof."""
+        return self._replace(epsilon=self.epsilon * _MOST_SHRINK, rounds=self.rounds + 1)
 
 
 @compiled
@@ -97,7 +103,7 @@ def judged(course: Course, proof: Proof, status: Count, options: Options) -> Cou
     moves = ~stays & ~repeats & (ended == RUNNING)
     return course._replace(
         epsilon=jnp.where(moves, epsilon * shrink, epsilon),
-        tol=jnp.where(repeats, course.tol, jnp.where(stays, fine, rough)),
+        tol=jnp.where(repeats, course.tol, _MARGIN * jnp.where(stays, fine, rough)),
         status=ended,
         rounds=course.rounds + 1,
         lower=lower,
