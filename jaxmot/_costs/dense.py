@@ -52,6 +52,9 @@ class Dense(AbstractCost):
         return Absorbed(jnp.exp(kernel - rows - columns), rows.T, columns)
 
     def cost_spread(self, epsilon: Scalar) -> Scalar:
+        if self.values.ndim > 2 and self.values.size > _LARGE:
+            # A prime stride meets all states of every axis.
+            return sample_spread(self.values.ravel()[::127])
         strides = [sample_stride(size) for size in self.values.shape]
         start = [0] * self.values.ndim
         return sample_spread(lax.slice(self.values, start, self.values.shape, strides))

@@ -39,6 +39,10 @@ class JunctionTree:
         buckets = eliminate(sizes, terms, limit)
         self.sizes = sizes
         self._rank = {bucket.node: -position for position, bucket in enumerate(buckets)}
+        if all(bucket.operator is None for bucket in buckets):
+            # Without products any order serves, and that of the largest table saves its transpose.
+            largest = max((term.scope for term in terms), key=self.volume, default=())
+            self._rank |= {node: k - len(sizes) - len(largest) for k, node in enumerate(largest)}
         self.of_term = [Vertex(term.scope, index) for index, term in enumerate(terms)]
         self.of_node = [Vertex((node,)) for node in range(len(sizes))]
         self.steps: list[tuple[int, Vertex, Vertex | None]] = []
