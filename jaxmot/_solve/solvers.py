@@ -15,7 +15,7 @@ from .job import differentiated, run, solved
 from .newton import NewtonMethod
 from .reader import TreeReader
 from .recipes import AbstractRecipe, DualRecipe, Request, with_newton
-from .solution import AbstractReader, Solution
+from .solution import AbstractReader, Solution, remembered
 from .state import State
 from .sweeps import Greedy, Plain
 from .system import AbstractMethod
@@ -46,7 +46,11 @@ class Job(NamedTuple):
         return solved(self.recipe, self.method, self.request, state)
 
     def solve(self) -> Solution:
-        return self.result(self.advanced(self.start))
+        solution = self.result(state := self.advanced(self.start))
+        if type(self.recipe) is DualRecipe:
+            # The first result that is read need not pack the problem again.
+            remembered(solution, "packed", lambda: (self.recipe.at(state).packed, state.z))
+        return solution
 
     def result(self, state: State) -> Solution:
         return Solution(
