@@ -110,6 +110,10 @@ def _run_in_pieces(
     if reach.newton and handover is not None and handover.is_final:
         # A direct solve is never taken back, so only a cheap one starts before any sweep was tried.
         reach = Reach(Tier.EXACT, True) if handover.price <= _CHEAP else Reach(reach.tier)
+    status, tier, is_slow = on_host((state.status, state.tier, state.is_slow))
+    if status == PAUSED:
+        # Even one step through kernels that it has outgrown could undo the solve.
+        reach = Reach(max(reach.tier, int(tier)), reach.newton or bool(is_slow))
     while True:
         price = handover.price if handover and handover.is_final and reach.newton else 1
         steps = 2 ** round(math.log2(max(_SECONDS / (seconds * price), _FEWEST_STEPS)))
