@@ -67,6 +67,7 @@ class Field(eqx.Module):
     costs: tuple[Group[AbstractCost], ...]
     epsilon: Scalar
     base: Flat | None = None
+    is_guided: bool = eqx.field(static=True, default=True)  # whether kernels may absorb scalings
     # Only a prepared field has these.
     tables: list[Stacked] | None = None
     kernels: Kernels = eqx.field(default_factory=Kernels)

@@ -36,7 +36,7 @@ def tiers(field: Field) -> tuple[Tier, ...]:
 def absorbing(field: Field) -> tuple[int, ...]:
     """The groups whose kernels can be scaled to suit the current messages."""
     groups = [group for group in _with_kernels(field) if field.costs[group].outline.uses_guide]
-    return tuple(group for group in groups if field.programs.can_absorb(group))
+    return tuple(group for group in groups if field.is_guided and field.programs.can_absorb(group))
 
 
 def prepared(field: Field, z: Flat, guided: Bool[Array, ""] | None, choice: Choice) -> Field:

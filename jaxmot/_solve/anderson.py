@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import constant, dot, join_vectors, select, take
+from .._core.arrays import any_member, constant, dot, join_vectors, select, take
 from .._core.fused import reduced, together
 from .._core.logdomain import summed
+from .._core.loop import changed_if
 from .._core.mixing import fit
 from .._costs.base import Scalar
 from .._messages.field import Flat
@@ -98,6 +99,8 @@ class Memory(NamedTuple):
 class Anderson(AbstractMethod):
     # If the solve is to pause once it is slow.
     rule: Handover | None = eqx.field(static=True, default=None)
+    # In a batch, no overhead hides what mixing costs beside a small or a shared product.
+    is_brief: bool = eqx.field(static=True, default=False)
 
     @property
     def handover(self) -> Handover | None:
@@ -106,7 +109,7 @@ class Anderson(AbstractMethod):
     def init(self, system: AbstractSystem, z: Flat) -> Memory:
         residual = _narrowed(_read(system, z))
         # A long memory pays while it is cheap beside a sweep.
-        size = 20 if residual.size <= _LONG else 10 if residual.size <= 2**20 else 6
+        size = 6 if self.is_brief or residual.size > 2**20 else 10 if residual.size > _LONG else 20
         history, gram = (jnp.zeros((size, n), residual.dtype) for n in (residual.size, size + 1))
         yes, one = constant(True, bool), constant(1, residual.dtype)
         notes = Notes(yes, yes, one, Best.unknown(z.dtype), constant(0, np.int32))
@@ -115,20 +118,40 @@ class Anderson(AbstractMethod):
     def trial(self, z: Flat, memory: Memory) -> Flat:
         return memory.trial
 
-    def step(self, system: AbstractSystem, x: Iterate, messages: Any, pace: Pace) -> Iterate:
+    def step_if(
+        self, is_due: Bool[Array, ""], system: Any, x: Iterate, messages: Any, pace: Pace
+    ) -> Iterate:
+        """A member of a batch that rests forgets one sweep, which saves copying all histories."""
+
+        def step(x: Iterate) -> Iterate:
+            new = self.step(system, x, messages, pace, is_due)
+            history = {name: getattr(new.memory, name) for name in ("moves", "changes", "gram")}
+            notes = x.memory.notes._replace(slot=new.memory.notes.slot)
+            return select(is_due, new, x._replace(memory=x.memory._replace(**history, notes=notes)))
+
+        if self.is_brief:
+            return changed_if(any_member(is_due), step, x)
+        return super().step_if(is_due, system, x, messages, pace)
+
+    def step(
+        self, system: AbstractSystem, x: Iterate, messages: Any, pace: Pace, is_due: Any = True
+    ) -> Iterate:
         z, memory = x.z, x.memory
         last, size = memory.notes, len(memory.gram)
         sweep = system.sweep(memory.trial, messages)
         residual, norm = weighted_residual(system, memory.trial, sweep)
         kept = last.plain | last.best.yields_to(sweep, norm)
-        usable = kept & jnp.isfinite(norm + last.best.norm)
+        usable = is_due & kept & jnp.isfinite(norm + last.best.norm)
         best = select(kept, Best(sweep.merit, sweep.noise, sweep.error, norm), last.best)
         trusted = jnp.where(last.plain, last.reach, jnp.minimum(1, 2 * last.reach))
         reach = jnp.where(kept, trusted, jnp.maximum(last.reach / 4, 1e-3))
-        slot = jnp.where(usable, jnp.where(last.slot == size - 1, 0, last.slot + 1), last.slot)
+        following = jnp.where(last.slot == size - 1, 0, last.slot + 1)
+        slot = jnp.where(usable, following, last.slot)
         plain = ~usable | ~jnp.isfinite(best.merit)
         notes = Notes(plain if pace.rests is None else plain | pace.rests, kept, reach, best, slot)
         notes, usable, steps = together((notes, usable, x.steps + 1))
+        # One slot serves a whole batch, so that the histories are written in place.
+        notes = notes._replace(slot=following) if self.is_brief else notes
         plain, kept, reach, best, _ = notes
 
         move = jnp.where(usable, _narrowed(_difference(system, sweep.z, z)), 0)

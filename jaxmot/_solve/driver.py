@@ -18,7 +18,7 @@ from jaxtyping import Array
 from .._core.arrays import any_member, constant, select
 from .._core.fused import together
 from .._core.logdomain import finite_or
-from .._core.loop import changed_if, cond, scan, while_loop
+from .._core.loop import cond, scan, while_loop
 from .._core.options import Options
 from .._core.paired import whole_part
 from .._core.progress import finish, notify
@@ -49,6 +49,10 @@ class _Run(NamedTuple):
     reach: Reach | None
     last_step: Count | None  # after which the run pauses
     is_sharp: bool  # whether the epsilons are so small that sweeps gain from a predicted start too
+
+    @property
+    def axis(self) -> str | None:
+        return None if self.reach is None else self.reach.axis
 
     @property
     def brackets(self) -> bool:
@@ -111,6 +115,7 @@ def run(
     if reach is not None:
         tiers = (next((tier for tier in tiers if tier >= reach.tier), tiers[-1]),)
         method = method.within(is_slow=reach.newton)
+        system = system if reach.axis is None else system.unguided()
     z, control = begun(system, method, state, traits, options.max_steps)
     memory = None
     if state.interrupted is not None:
@@ -159,6 +164,11 @@ def _stage(run: _Run, last: _Between) -> _Between:
     ratio, is_cold = found / control.epsilon, found == jnp.inf
     moves = jnp.where(is_cold, run.method.scales_epsilon, jnp.abs(ratio - 1) > _SAME)
     is_running, is_final = control.status == RUNNING, control.epsilon == system.epsilon
+    epsilon = control.epsilon
+    if run.axis is not None:
+        # The members at a smaller epsilon wait for the others.
+        epsilon = lax.pmax(jnp.where(is_running, epsilon, 0), run.axis)
+        is_running &= control.epsilon == epsilon
     budget = jnp.where(is_final, options.max_steps, options.max_steps // 2)
     target = jnp.where(is_final, options.tol, jnp.maximum(options.tol, COARSE))
     whole = z if base is None else z + base
@@ -182,7 +192,7 @@ def _stage(run: _Run, last: _Between) -> _Between:
         z, base = z - split, jnp.where(moves, 0, base) + split
 
     choice = Choice(run.tiers, jnp.where(is_running, control.tier, 0))
-    prepared = system.based(base).prepared(control.epsilon, z, guided, choice)
+    prepared = system.based(base).prepared(epsilon, z, guided, choice)
     stage, memory = _Stage(prepared, base, is_final, budget, target), run.method.init(prepared, z)
     memory = memory if continues is None else select(continues, kept, memory)
     blank = Check(*(constant(0, bool if k == "infeasible" else z.dtype) for k in Check._fields))
@@ -229,7 +239,7 @@ def _turn(run: _Run, stage: _Stage, carry: _Carry) -> _Carry:
 
     pace = Pace(control.goal, stage.budget, control.is_slow, control.rests, options)
     x = Iterate(z, control.estimate, control.steps, memory)
-    x = changed_if(steps, lambda x: method.step(system, x, messages, pace), x)
+    x = method.step_if(steps, system, x, messages, pace)
     notify(options.progress, x.steps, x.error, steps)
 
     def check() -> tuple[tuple[Check, list[Array]], Control]:

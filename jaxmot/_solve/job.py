@@ -21,6 +21,7 @@ from .._messages.products import Tier
 from .._problem.packing import Packed
 from . import driver
 from .anderson import Anderson
+from .batches import batched
 from .newton import Hybrid, NewtonMethod
 from .parts import is_worth_cutting, solved_apart
 from .prices import sweep_seconds
@@ -95,7 +96,7 @@ def _run_whole(
     if method.handover is not None and method.handover.patience:
         method = Anderson()
     if not is_sketched:
-        return _run(recipe, method, options, state, None)
+        return batched(_run, recipe, method, options, state)
     state = _approach(recipe, method, options, state, None).best
     is_due = ~has_status(state.status, Status.CONVERGED)
     return changed_if(is_due, lambda x: _run(recipe, method, options, x, None), state)

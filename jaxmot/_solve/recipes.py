@@ -71,6 +71,11 @@ class AbstractRecipe(eqx.Module):
         return False
 
     @property
+    def can_share(self) -> bool:
+        """Whether members of a batch gain from kernels in common."""
+        return False
+
+    @property
     def is_differentiated(self) -> bool:
         """False if the derivative is attached later, to what is made of the scalings."""
         return True
@@ -114,6 +119,17 @@ class DualRecipe(AbstractRecipe):
     @property
     def has_tree(self) -> bool:
         return True
+
+    @property
+    def can_share(self) -> bool:
+        graph, plan = self.packed.graph, programs(self.packed.graph)
+        is_stored = all(group.outline._is_plain for group in self.packed.costs)
+        return (
+            is_stored
+            and bool(plan.operators)
+            and plan.linear_sweep is None
+            and not graph.is_extended
+        )
 
     @property
     def sketched(self) -> tuple[int, ...]:

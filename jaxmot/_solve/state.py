@@ -50,3 +50,4 @@ class Reach(NamedTuple):
     tier: int = 0
     newton: bool = False
     steps: int = 2**20
+    axis: str | None = None  # of a batch whose members share their kernels

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from .._core.loop import changed_if
 from .._core.options import Options
 from .._costs.base import Scalar
 from .._messages.field import Field, Flat
@@ -69,6 +70,11 @@ class AbstractSystem(eqx.Module):
     def absorbs(self) -> bool:
         """Whether preparing the kernels again can mend a leak."""
         return False
+
+    def unguided(self) -> Self:
+        """The system with kernels that do not depend on the scalings."""
+        field = dataclasses.replace(self.field, is_guided=False)
+        return dataclasses.replace(self, instance=dataclasses.replace(self.instance, field=field))
 
     def inputs(self, z: Flat, groups: tuple[int, ...]) -> dict[int, tuple[Stacked, Stacked]]:
         """The exact messages into each cost of the sketched `groups`, on its two nodes."""
@@ -221,6 +227,11 @@ class AbstractMethod(eqx.Module):
     def trial(self, z: Flat, memory: Any) -> Flat:
         """Where the next step starts."""
         return z
+
+    def step_if(
+        self, is_due: Bool[Array, ""], system: Any, x: Iterate, messages: Any, pace: Pace
+    ) -> Iterate:
+        return changed_if(is_due, lambda x: self.step(system, x, messages, pace), x)
 
     @abc.abstractmethod
     def step(self, system: Any, x: Iterate, messages: Any, pace: Pace) -> Iterate:
