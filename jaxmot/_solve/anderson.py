@@ -108,8 +108,9 @@ class Anderson(AbstractMethod):
 
     def init(self, system: AbstractSystem, z: Flat) -> Memory:
         residual = _narrowed(_read(system, z))
-        # A long memory pays while it is cheap beside a sweep.
+        # A long memory pays while it is cheap beside a sweep, and has unknowns to tell apart.
         size = 6 if self.is_brief or residual.size > 2**20 else 10 if residual.size > _LONG else 20
+        size = 6 if residual.size <= 6 else size
         history, gram = (jnp.zeros((size, n), residual.dtype) for n in (residual.size, size + 1))
         yes, one = constant(True, bool), constant(1, residual.dtype)
         notes = Notes(yes, yes, one, Best.unknown(z.dtype), constant(0, np.int32))

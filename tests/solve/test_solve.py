@@ -168,7 +168,7 @@ def test_a_result_prints_how_it_ended_and_what_it_has():
 
     lines = repr(run(1.0)).splitlines()
     assert lines[0].startswith("Solution: CONVERGED after") and "0 (2,), 1 (2,)" in lines[1]
-    assert "marginal" in lines[2] and len(lines) < 6
+    assert "marginal" in "".join(lines[2:]) and len(lines) < 6
     assert "1 CONVERGED, 1 INVALID_INPUT" in repr(jax.vmap(run)(jnp.array([1.0, -1.0])))
     assert repr(jax.eval_shape(run, 1.0)).startswith("Solution(")
 
