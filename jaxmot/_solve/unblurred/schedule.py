@@ -21,7 +21,8 @@ _ENOUGH = 0.97
 # No share of zero can be proven. If zero lies between the bounds, `gap` is taken of this share of
 # their terms, but no fewer than so many units of their rounding.
 _ZERO, _ZERO_ROUNDING = 1e-3, 200
-# Where the terms vanish too, this share of the costs' spread counts as zero, by the dtype's bits.
+# A plan on pairs that are free can leave no terms. Then this share of the costs' spread counts as
+# zero, by the dtype's bits. For no other plan, since huge unused costs may make up the spread.
 _NOTHING = {32: 2e-9, 64: 1e-14}
 _MOST_ROUNDS = 60
 # The solver's check and the proof's round differently, so the solver aims a little lower.
@@ -59,7 +60,7 @@ def judged(course: Course, proof: Proof, status: Count, options: Options) -> Cou
     assert gap is not None
     epsilon, objective, eps = course.epsilon, proof.objective, float(np.finfo(gap.dtype).eps)
     lower, size = jnp.fmax(course.lower, proof.lower), proof.size
-    nothing = _NOTHING[np.finfo(gap.dtype).bits] * course.spread
+    nothing = jnp.where(proof.cost == 0, _NOTHING[np.finfo(gap.dtype).bits] * course.spread, 0)
     zero = jnp.maximum(gap * _ZERO, _ZERO_ROUNDING * eps) * size + nothing * proof.mass
 
     def allowed(upper: Scalar) -> Scalar:
@@ -88,7 +89,7 @@ def judged(course: Course, proof: Proof, status: Count, options: Options) -> Cou
     # A solve on a stand-in can leave more error than was asked for, and is then repeated.
     repeats = ~(proof.error <= 2 * jnp.maximum(course.tol, proof.floor)) & is_solved
 
-    is_spent = (course.rounds >= _MOST_ROUNDS) | (epsilon < 1e-3 * nothing)
+    is_spent = (course.rounds >= _MOST_ROUNDS) | (epsilon < float(np.finfo(gap.dtype).tiny) / eps)
     goes_on = is_solved | (proof.is_sound & has_status(status, Status.INACCURATE))
     ended: Any = first_status(
         (
