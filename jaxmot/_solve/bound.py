@@ -82,7 +82,8 @@ def lower_bound(packed: Packed, z: Flat) -> Bound:
         terms = _conjugates(instance, field.split(new), [x + lift for x in cavities], smaller, held)
         slack = -smaller * sharp.log_total(new)
         paid = (smaller * new[-1] + instance.offset) * instance.fixed_total
-        terms.append(jnp.stack([paid, slack * jnp.where(slack >= 0, least, most)]))
+        mass = jnp.where(slack >= 0, least, most)
+        terms.append(jnp.stack([paid, jnp.where(mass == 0, 0, slack * mass)]))
         size = total([jnp.abs(x).sum() for x in terms])
         value = total([x.sum() for x in terms]) - _ROUNDING * float(info.eps) * size
         return (new, smaller), Bound(jnp.where(value < jnp.inf, value, -jnp.inf), size)
