@@ -43,6 +43,8 @@ def batched(
     def many(size: int, is_batched: Any, *arguments: Any) -> tuple[State, Any]:
         varies = is_batched[0].packed
         shares = not (is_small or any(jax.tree.leaves((varies.costs, varies.epsilon))))
+        # Inside `shard_map`, JAX cannot reduce over the axis of a `vmap`.
+        shares &= not jax.sharding.get_abstract_mesh().manual_axes
 
         def member(recipe: AbstractRecipe, options: Options, state: State) -> State:
             if not shares:

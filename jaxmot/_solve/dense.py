@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import dot, join_vectors
 from .._core.interior import bounded_step
 from .._core.logdomain import finite_or
+from .._core.loop import varying_like
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.machine import Stacked
@@ -114,7 +115,7 @@ def solve(
         return space.restricted((1 + damping) * dz + slope(moved), changes)
 
     size = len(rhs := space.restricted(r, {}))
-    identity = jnp.eye(size, dtype=r.dtype)
+    identity = varying_like(jnp.eye(size, dtype=r.dtype), r)
     batch = -(-size // -(-size * 4 * (field.graph.work + len(r)) // _BATCH_ENTRIES))
     matrix = lax.map(column, jnp.pad(identity, [(0, -size % batch), (0, 0)]), batch_size=batch)
     # Features may be zero or depend on each other.

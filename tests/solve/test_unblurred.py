@@ -60,6 +60,31 @@ def test_mass_below_the_tolerance_counts_if_it_is_dear():
     assert_proven(jm.transport(a, b, cost, epsilon=0), 1.002)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "huge"), [("float64", 1e18), pytest.param("float32", 1e9, marks=pytest.mark.long)]
+)
+def test_huge_costs_in_place_of_inf_do_not_pass_a_blur_for_zero(dtype, huge):
+    cost, quarters = np.random.default_rng(0).random((4, 4)) / 10, np.full(4, 0.25, dtype)
+    cost[[0, 1, 2, 3], [0, 2, 1, 1]] = huge
+    best = cost[scipy.optimize.linear_sum_assignment(cost)].mean()
+    assert_proven(jm.transport(quarters, quarters, cost.astype(dtype), epsilon=0), best, 1e-3, 1e-8)
+
+
+def test_a_plan_without_mass_is_optimal():
+    solution = jm.transport(np.zeros(4), np.zeros(4), 1 - np.eye(4), epsilon=0)
+    assert solution.converged and solution.objective == solution.lower_bound == 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("epsilon", [0, 0.1])
+def test_a_batch_on_a_mesh_solves_each_member(epsilon):
+    rng, mesh = np.random.default_rng(0), jax.make_mesh((2,), ("x",), (jax.sharding.AxisType.Auto,))
+    cost, firsts = rng.random((70, 70)), np.stack([masses(rng, 70) for _ in range(4)])
+    solve = jax.vmap(lambda a: jm.transport(a, 1 / 70, cost, epsilon=epsilon).marginal(0))
+    spread = jax.shard_map(solve, mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
+    assert_allclose(jax.jit(spread)(firsts), firsts, atol=1e-6)
+
+
 def test_a_solve_that_ran_out_of_steps_keeps_a_true_bound_and_goes_on():
     with pytest.warns(RuntimeWarning, match="MAX_STEPS.*a larger gap"):
         first = jm.solve(pair(2), max_steps=3)
