@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from .arrays import is_traced, on_device, on_host
 from .compiled import compiled, is_split
-from .labels import Labelled, Order, axes_of
+from .labels import Labelled, axes_of
+from .order import Order
 from .relative import Relative
 from .status import warn
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.inputs import as_array, as_scalar
-from .._core.labels import Order, axes_of, labelled
+from .._core.labels import axes_of, labelled
+from .._core.order import Order
 from .._core.uniform import as_masses, with_states
 from .._costs.base import AbstractCost, Shape
 from .._costs.dense import Dense, as_cost

@@ -8,18 +8,8 @@ from typing import Any, NamedTuple
 import jax
 
 from .._core.inputs import as_cost_array
-from .._core.labels import (
-    NO_TAGS,
-    Axes,
-    Axis,
-    Moves,
-    Order,
-    axes_of,
-    moved,
-    oriented,
-    unstacked,
-    warn_of_loss,
-)
+from .._core.labels import NO_TAGS, Axes, Axis, axes_of, warn_of_loss
+from .._core.order import Moves, Order, moved, oriented, unstacked
 from .._core.status import warn
 from .._costs.base import AbstractCost
 from .._penalties.base import AbstractPenalty

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 
 from .._core.inputs import as_array
-from .._core.labels import NO_TAGS, Axes, Order, Tags, axes_of, warn_of_loss
+from .._core.labels import NO_TAGS, Axes, Tags, axes_of, warn_of_loss
+from .._core.order import Order
 from .._costs.base import Shape
 from .scopes import Key, Node, as_nodes
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._core.arrays import cast, device_of, joined_on_host, on_host
 from .._core.inputs import as_array
-from .._core.labels import Axes, Order, axes_of, unlabelled
+from .._core.labels import Axes, axes_of, unlabelled
+from .._core.order import Order
 from .._core.status import finite, require
 from .._costs.base import AbstractCost
 from .._penalties.closed_form import Box

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.arrays import cast, common_dtype, is_traced, on_host
 from ..._core.inputs import as_array
-from ..._core.labels import Axis, Labelled, Tags, aligned, as_pandas, axes_of
+from ..._core.labels import Axis, Labelled, Tags, as_pandas, axes_of
+from ..._core.order import aligned
 from ..._core.status import Status, non_negative, report, require
 from ..._costs.sparse import Sparse
 from ..._penalties.closed_form import Box

@@ -9,7 +9,8 @@ from jaxtyping import Bool, Int
 
 from ..._core.arrays import is_traced
 from ..._core.inputs import as_array
-from ..._core.labels import Axis, axes_of, oriented, unstacked
+from ..._core.labels import Axis, axes_of
+from ..._core.order import oriented, unstacked
 from ..._core.status import warn
 
 Names = Sequence[Hashable]

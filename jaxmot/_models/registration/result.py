@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.arrays import cast, common_dtype
 from ..._core.inputs import as_array
-from ..._core.labels import NO_TAGS, Axis, Order, Tags, as_pandas, axes_of
+from ..._core.labels import NO_TAGS, Axis, Tags, as_pandas, axes_of
+from ..._core.order import Order
 from ..._core.result import AbstractOutcome, require_single
 from ..._costs.points import Points
 from .poses import Pose, Scalar
