@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import cast, on_host, take
+from .._core.arrays import cast, is_traced, on_host, take
 from .._costs.base import Shape
 from .layout import member, outline
 from .padding import cost_shapes, stacked
@@ -35,10 +35,12 @@ class Group(eqx.Module, Generic[T]):
         """A member, as far as its static properties go."""
         return outline(self.members, None if self.count == 1 else 0)
 
-    def subset(self, rows: Sequence[int]) -> "Group[T]":
-        if tuple(rows) == tuple(range(self.count)):
+    def subset(self, rows: Any) -> "Group[T]":
+        """The rows may be traced. A single member stands for any number of them."""
+        is_known = not is_traced(rows)
+        if self.count == 1 or (is_known and tuple(rows) == tuple(range(self.count))):
             return self
-        index = np.array(rows if len(rows) > 1 else rows[0])
+        index = (np.asarray if is_known else jnp.asarray)(rows if len(rows) > 1 else rows[0])
         return Group(jax.tree.map(lambda x: x[index], self.members), len(rows))
 
     def transform(self, fn: Callable[..., U], *arguments: Any) -> "Group[U]":

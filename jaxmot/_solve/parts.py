@@ -103,13 +103,7 @@ def _regrouped(packed: Packed) -> tuple[Graph, list[list[int]]]:
 def _taken(
     groups: Sequence[Group], sources: Sequence[tuple[int, Any]], rows: Sequence[Any]
 ) -> tuple[Group, ...]:
-    def subset(group: Group, rows: Any) -> Group:
-        if group.count == 1:
-            return group
-        index = rows if len(rows) > 1 else rows[0]
-        return Group(jax.tree.map(lambda x: x[index], group.members), len(rows))
-
-    return tuple(subset(groups[k], own) for (k, _), own in zip(sources, rows, strict=True))
+    return tuple(groups[k].subset(own) for (k, _), own in zip(sources, rows, strict=True))
 
 
 @compiled_with(2)

@@ -160,8 +160,7 @@ def _log_terms(field: Field, layout: Forest) -> tuple[ByPlace, Tables]:
     kinds = by_group(((x.group, axes_of(x.scope)), k) for k, x in enumerate(costs))
     for (group, axes), members in kinds.items():
         places = np.array([layout.place(costs[k].scope) for k in members])
-        chosen = field.costs[group]
-        chosen = chosen if chosen.count == 1 else chosen.subset([costs[k].row for k in members])
+        chosen = field.costs[group].subset([costs[k].row for k in members])
         logs = chosen.map(functools.partial(table, axes=axes))
         logs = jnp.broadcast_to(logs, (len(places), *logs.shape[1:]))
         index = (places, *map(slice, logs.shape[1:]))
