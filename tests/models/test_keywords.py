@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxmot as jm
 from tests.problems import with_full
+from tests.programmes import optimum
 
 pytestmark = pytest.mark.long
 
@@ -88,9 +89,8 @@ def default(name):
 
 
 def test_no_keyword_and_no_model_is_left_out():
-    assert set().union(*GROUPS.values()) == set(inspect.signature(jm.solve).parameters) - {
-        "problem"
-    }
+    tested = {"problem", "gap"}.union(*GROUPS.values())
+    assert tested == set(inspect.signature(jm.solve).parameters)
     functions = {x for x in jm.__all__ if inspect.isfunction(getattr(jm, x))}
     assert functions - set(MODELS) == {"solve", "round_couplings", "step_cost"}
 
@@ -113,6 +113,23 @@ def test_a_keyword_keeps_the_result_or_is_refused(name, group):
         assert read(result) <= read(default(name)) + 1e-5
     else:
         assert_allclose(read(result), read(default(name)), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_gap_without_epsilon_zero_is_refused(name):
+    with pytest.raises(ValueError, match="gap"):
+        MODELS[name][0](gap=0.01)
+
+
+UNBLURRED = "transport chain cycle star tree_barycenter barycenter pairwise mean_field_game"
+
+
+@pytest.mark.parametrize("name", with_full([*UNBLURRED.split(), "euler_flow"], "mean_field_game"))
+def test_a_gap_is_kept_without_entropy(name):
+    result = MODELS[name][0](epsilon=0, gap=1e-6, throw=True)
+    best = optimum(getattr(result, "solution", result).problem)
+    assert result.lower_bound <= best + 1e-12
+    assert_allclose(result.objective, best, rtol=1e-6)
 
 
 def test_extended_precision_gives_a_game_and_a_road_the_digits_of_float64():
