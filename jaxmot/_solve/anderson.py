@@ -23,6 +23,9 @@ Vector = Float[Array, "n"]
 _STEADY = 0.05
 # Over the root of the dtype's precision, by how much a step may enlarge the scalings: 8 in float32.
 _LEAP = 2.8e-3
+# Likewise, the largest weight of a past move. A sweep from further away has no digits left, and its
+# merit can be anything.
+_MOST_WEIGHT = 0.25
 # With more entries than this, mixing is bound by memory traffic.
 _LONG = 2**16
 # Up to this many terms, a sum of products is as fast as a matrix product, and compiles faster.
@@ -171,7 +174,8 @@ class Anderson(AbstractMethod):
         # Along a steady drift the dual is linear and the fit is void, so the last move is doubled.
         steady = usable & (take(products, last.slot).astype(z.dtype) < (_STEADY * best.norm) ** 2)
         mixture = jnp.where(steady, 2 * newest.astype(gram.dtype), -reach * fit(gram))
-        mixture = jnp.where(plain | ~jnp.isfinite(mixture), 0, mixture)
+        is_sane = jnp.abs(mixture) <= _MOST_WEIGHT * float(np.finfo(z.dtype).eps) ** -0.5
+        mixture = jnp.where(is_sane & ~plain, mixture, 0)
         step = dot(mixture, moves) if moves.size > _SHORT else (mixture[:, None] * moves).sum(0)
         start, stop = system.unread.start, system.unread.stop
         step = step.astype(z.dtype)

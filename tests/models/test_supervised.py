@@ -55,6 +55,14 @@ def test_a_given_gamma_leaves_dear_mass_behind():
 
 
 @pytest.mark.long
+def test_no_member_of_a_batch_leaps_beyond_the_digits_of_float32():
+    solve = jax.jit(jax.vmap(lambda *x: jm.supervised(*x, epsilon=0.05, gamma=1.94).converged))
+    for first in range(0, 200, 2):
+        members = zip(draw(first), draw(first + 1), strict=True)
+        assert solve(*(np.stack(x).astype(np.float32) for x in members)).all()
+
+
+@pytest.mark.long
 def test_the_choice_of_gamma_under_jit_vmap_and_grad_in_float32():
     a, b, cost = (np.stack(x).astype(np.float32) for x in zip(draw(2), draw(3), strict=True))
 
