@@ -106,6 +106,8 @@ def _conjugates(
     asked = blocks.asked(blocks.proposals(cavities, epsilon, scalings), cavities)
     for k, (z, logs) in enumerate(zip(scalings, asked, strict=True)):
         if k not in held:
-            masses, values = blocks.priced(k, jnp.exp(logs), jnp.zeros_like(logs))
+            # A mass that rounding moved off its kink would pay a steep penalty that is not due.
+            noise = _ROUNDING * float(np.finfo(z.dtype).eps) * (1 + jnp.abs(finite_or(logs)))
+            masses, values = blocks.priced(k, jnp.exp(logs), noise)
             terms += [values, jnp.where(z == 0, 0, epsilon * finite_or(z) * masses)]
     return terms

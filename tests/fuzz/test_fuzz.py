@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import jaxmot as jm
-from tests.fuzz import models, problems, routes, wholes
+from tests.fuzz import models, problems, programmes, routes, wholes
 from tests.fuzz.__main__ import is_converged, run
 from tests.problems import with_full
 
@@ -43,6 +43,12 @@ def test_every_model_finds_the_optimum(index):
 @pytest.mark.parametrize("seed", with_full([0, 2, 5, 7], 2, 5))
 def test_penalties_on_whole_marginals_find_the_optimum(seed):
     assert_converges_where_it_should(wholes, seed, 10)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", with_full([1, 3, 8], 8))
+def test_linear_programmes_end_within_their_gap(seed):
+    assert_converges_where_it_should(programmes, seed, 24)
 
 
 @pytest.mark.long
