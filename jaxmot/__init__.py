@@ -1,7 +1,6 @@
 """Multi-marginal optimal transport on graphs, in JAX."""
 
-from . import plot
-from ._core.relative import Relative
+from . import _moved, plot  # noqa: F401
 from ._core.status import Status
 from ._costs.base import AbstractCost
 from ._costs.fast_gauss.cost import FastGauss
@@ -11,6 +10,7 @@ from ._costs.low_rank import LowRank
 from ._costs.nfft.cost import NFFT
 from ._costs.point_cloud import PointCloud
 from ._costs.sparse import Sparse
+from ._inputs.relative import Relative
 from ._models.aggregate_filter import aggregate_filter
 from ._models.barycenter import Barycenter, barycenter, tree_barycenter
 from ._models.colour import ColourTransfer, colour_transfer
@@ -36,7 +36,7 @@ from ._penalties.gromov import Gromov
 from ._penalties.moments import Moments
 from ._penalties.smooth import Congestion, Convex, Power, Quadratic
 from ._problem.problem import Problem
-from ._solve.solution import Solution
+from ._results.solution import Solution
 from ._solve.solve import solve
 from ._solve.solvers import Newton, Sinkhorn
 from ._variable_mass.divergence import VariableMassDivergence, variable_mass_divergence

@@ -17,7 +17,7 @@ from ._models.population import SPECIES, Population
 from ._penalties.closed_form import Fixed
 from ._problem.problem import Problem
 from ._problem.scopes import Node
-from ._solve.solution import Solution
+from ._results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation

@@ -1,1 +1,1 @@
-"""Arrays, the log domain, statuses, derivative rules and generic solvers."""
+"""JAX's plumbing, log-domain sums and statuses."""

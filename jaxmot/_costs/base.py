@@ -14,10 +14,10 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import cast, common_dtype, is_floating
 from .._core.fused import reduced
-from .._core.labels import NO_TAGS, Tags
 from .._core.logdomain import finite_or, log_kernel, log_matmul, scale_cost
 from .._core.paired import paired
 from .._core.status import Condition
+from .._inputs.labels import NO_TAGS, Tags
 from .kernel import AbstractLogKernel
 
 Shape = tuple[int, ...]

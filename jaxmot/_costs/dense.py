@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import any_member, apply_matrix
 from .._core.fused import largest
-from .._core.inputs import as_cost_array
 from .._core.logdomain import finite_or, peak, scale_cost
 from .._core.loop import cond
 from .._core.status import Condition
+from .._inputs.arrays import as_cost_array
 from .base import AbstractCost, Scalar, Shape, sample_spread, sample_stride
 from .kernel import AbstractKernel, AbstractLogKernel
 

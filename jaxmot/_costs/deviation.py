@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import cast, common_dtype, is_traced, on_host
 from .._core.compiled import compiled, compiled_with
-from .._core.functions import lifted
-from .._core.labels import unlabelled
+from .._inputs.functions import lifted
+from .._inputs.labels import unlabelled
 from .base import AbstractCost, Scalar, _Scaled, is_given_by_kernel
 from .dense import Dense
 from .fast_gauss.cost import FastGauss

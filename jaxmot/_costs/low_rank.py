@@ -8,8 +8,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import dot
-from .._core.inputs import with_same_columns
-from .._core.labels import row_axes
 from .._core.logdomain import (
     finite_or,
     log_matmul,
@@ -20,6 +18,8 @@ from .._core.logdomain import (
     underflow_floor,
 )
 from .._core.status import Condition, non_negative
+from .._inputs.arrays import with_same_columns
+from .._inputs.labels import row_axes
 from .base import AbstractCost, Scalar, Shape
 from .kernel import AbstractKernel, AbstractLogKernel
 

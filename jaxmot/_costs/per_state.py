@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.arrays import cast, common_dtype, stack, take
-from .._core.functions import reread
 from .._core.paired import is_paired
 from .._core.status import Condition
+from .._inputs.functions import reread
 from .base import AbstractCost, Scalar, Shape
 from .dense import Dense
 from .extended import extended

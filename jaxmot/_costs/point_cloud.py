@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core.functions import Function
-from .._core.inputs import as_scalar
-from .._core.labels import row_axes
 from .._core.logdomain import finite_or, log_kernel, log_matmul, map_blocks, scale_cost
 from .._core.paired import is_paired, paired_kernel, scaled_parts
 from .._core.status import Condition, finite
+from .._inputs.arrays import as_scalar
+from .._inputs.functions import Function
+from .._inputs.labels import row_axes
 from .base import AbstractCost, Scalar, Shape, sample_spread, sample_stride
 from .euclidean import squared_diameter
 from .points import (

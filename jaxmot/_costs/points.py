@@ -11,10 +11,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.arrays import any_member, common_dtype, dot, through_host
-from .._core.functions import Function
-from .._core.inputs import warn_of_rounding, with_same_columns
 from .._core.loop import cond, scan
 from .._core.paired import halves, power_below
+from .._inputs.arrays import warn_of_rounding, with_same_columns
+from .._inputs.functions import Function
 
 Points = Float[Array, "count dimension"]
 Matrix = Float[Array, "n m"]

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import is_traced
-from .._core.inputs import as_array
 from .._core.logdomain import finite_or, log_kernel, map_blocks, safe_log, scale_cost
 from .._core.paired import below, is_paired, joined, paired_kernel, raised
 from .._core.status import Condition
+from .._inputs.arrays import as_array
 from .base import AbstractCost, Scalar, Shape, sample_spread
 from .kernel import AbstractKernel, AbstractLogKernel
 

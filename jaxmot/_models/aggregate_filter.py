@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from .._core.arrays import is_traced, on_host
 from .._core.compiled import compiled
-from .._core.inputs import as_array, in_order_of
-from .._core.labels import axes_of, labelled
 from .._core.logdomain import safe_log
 from .._core.status import require
-from .._core.uniform import is_uniform
 from .._costs.base import AbstractCost
+from .._inputs.arrays import as_array, in_order_of
+from .._inputs.labels import axes_of, labelled
+from .._inputs.uniform import is_uniform
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
 from .._problem.alignment import LabelledCosts

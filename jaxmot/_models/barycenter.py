@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import cast, common_dtype, is_traced, on_host
-from .._core.inputs import as_array, as_cost_array, in_order_of, is_zero
-from .._core.labels import as_pandas, axes_of, labelled
 from .._core.logdomain import scale_cost
-from .._core.relative import DEFAULT_EPSILON, Relative
 from .._core.result import require_single
 from .._core.status import holds, non_negative, report, require
 from .._costs.base import AbstractCost, Scalar
+from .._inputs.arrays import as_array, as_cost_array, in_order_of, is_zero
+from .._inputs.labels import as_pandas, axes_of, labelled
+from .._inputs.relative import DEFAULT_EPSILON, Relative
 from .._pairwise.solve import Weighted, solve_pairwise
 from .._pairwise.system import weight_conditions
 from .._penalties.closed_form import Box
@@ -25,7 +25,7 @@ from .._problem.layout import Row, rows
 from .._problem.packing import block_entries
 from .._problem.problem import Problem
 from .._problem.scopes import Node
-from .._solve.solution import Solution, each_member
+from .._results.solution import Solution, each_member
 from .._solve.solve import SolveOptions, solve
 from .inputs import as_penalty, as_weights, each_cost, each_measure, require_entropy, self_costs
 from .result import AbstractResult, solve_options

@@ -10,13 +10,13 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import cast, dot, on_host
 from .._core.compiled import compiled, compiled_with
-from .._core.inputs import as_image, as_scalar
 from .._core.logdomain import map_blocks, safe_log
 from .._core.loop import fori_loop
 from .._core.status import positive, require, warn
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, squared_distances
-from .._solve.solution import Solution
+from .._inputs.arrays import as_image, as_scalar
+from .._results.solution import Solution
 from .._solve.solve import SolveOptions
 from .inputs import as_count
 from .result import AbstractResult, solve_options

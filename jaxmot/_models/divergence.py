@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.logdomain import safe_log, scale_cost
-from .._core.relative import DEFAULT_EPSILON, Relative
 from .._core.status import report
+from .._inputs.relative import DEFAULT_EPSILON, Relative
 from .._penalties.closed_form import KL, L1, Fixed, Shortfall
 from .._problem.problem import Problem
+from .._results.solution import Solution
 from .._solve.outer.solve import solution_of
-from .._solve.solution import Solution
 from .._solve.solve import SolveOptions, checked_request
 from .inputs import as_penalty, listed, require_entropy
 from .inputs import self_costs as own_costs

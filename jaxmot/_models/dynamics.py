@@ -12,14 +12,14 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import cast, common_dtype, dot, is_traced, on_host
 from .._core.compiled import compiled
-from .._core.functions import Function, lifted
-from .._core.inputs import as_array, as_scalar
 from .._core.status import finite, positive, require
 from .._costs.base import AbstractCost, Scalar
 from .._costs.grid.cost import Grid
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points, squared_distances
 from .._costs.tabulated import Tabulated
+from .._inputs.arrays import as_array, as_scalar
+from .._inputs.functions import Function, lifted
 from .inputs import as_count
 from .steering import least_energies
 

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from .._core.arrays import common_dtype
-from .._core.inputs import as_array
 from .._costs.point_cloud import PointCloud
+from .._inputs.arrays import as_array
 from .._penalties.closed_form import Fixed
 from .._problem.problem import Problem
-from .._solve.solution import Solution
+from .._results.solution import Solution
 from .._solve.solve import SolveOptions, solve
 from .inputs import as_count
 

@@ -11,25 +11,25 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import cast, common_dtype, dot, on_host, stack
 from .._core.compiled import compiled_with
-from .._core.implicit import stationary, stationary_point
-from .._core.inputs import as_array, in_order_of
-from .._core.labels import axes_of
-from .._core.lbfgs import Vector, minimise
 from .._core.options import Options, default_tol, make_options, own_solver
-from .._core.relative import DEFAULT_EPSILON, Relative
 from .._core.result import AbstractOutcome
 from .._core.status import Remedies, Status, holds, report, require, spoil, worst_status
-from .._core.uniform import is_uniform
 from .._costs.base import Scalar
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points
+from .._inputs.arrays import as_array, in_order_of
+from .._inputs.labels import axes_of
+from .._inputs.relative import DEFAULT_EPSILON, Relative
+from .._inputs.uniform import is_uniform
+from .._loop.state import State
+from .._numerics.implicit import stationary, stationary_point
+from .._numerics.lbfgs import Vector, minimise
 from .._pairwise.system import weight_conditions
 from .._penalties.closed_form import Fixed
 from .._problem.epsilon import for_costs
 from .._problem.problem import Problem
 from .._solve.solve import checked_request
 from .._solve.solvers import AbstractSolver, Job
-from .._solve.state import State
 from .inputs import as_weights, require_entropy
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from .._core.relative import DEFAULT_EPSILON
+from .._inputs.relative import DEFAULT_EPSILON
 from .._problem.problem import Problem
 from .._problem.scopes import Node
-from .._solve.solution import Solution
+from .._results.solution import Solution
 from .._solve.solve import SolveOptions, solve
 from .inputs import as_penalty, each_cost, each_measure
 

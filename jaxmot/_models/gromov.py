@@ -9,14 +9,14 @@ from jaxtyping import Array
 
 from .._core.arrays import cast, common_dtype, through_host
 from .._core.compiled import compiled
-from .._core.functions import lifted
-from .._core.inputs import as_array
-from .._core.relative import DEFAULT_EPSILON
+from .._inputs.arrays import as_array
+from .._inputs.functions import lifted
+from .._inputs.relative import DEFAULT_EPSILON
 from .._penalties.closed_form import Box, Fixed
 from .._penalties.gromov import Gromov
 from .._problem.distortions import with_coupling
 from .._problem.problem import Problem
-from .._solve.solution import Solution
+from .._results.solution import Solution
 from .._solve.solve import SolveOptions, solve
 from .inputs import as_penalty, is_penalty
 

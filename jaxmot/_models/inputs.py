@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.arrays import cast, common_dtype, is_traced, on_device, on_host
-from .._core.functions import reread
-from .._core.inputs import as_array, as_cost_array, is_zero
-from .._core.labels import axes_of, labelled
 from .._core.status import warn
-from .._core.uniform import is_uniform
 from .._costs.base import AbstractCost
+from .._inputs.arrays import as_array, as_cost_array, is_zero
+from .._inputs.functions import reread
+from .._inputs.labels import axes_of, labelled
+from .._inputs.uniform import is_uniform
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
 from .._problem.layout import Row, rows

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.inputs import as_array, as_scalar
-from .._core.labels import axes_of, labelled
-from .._core.order import Order
-from .._core.uniform import as_masses, with_states
 from .._costs.base import AbstractCost, Shape
 from .._costs.dense import Dense, as_cost
 from .._costs.per_state import per_state
+from .._inputs.arrays import as_array, as_scalar
+from .._inputs.labels import axes_of, labelled
+from .._inputs.order import Order
+from .._inputs.uniform import as_masses, with_states
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
 from .._problem.alignment import LabelledCosts, aligned_terms

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core.arrays import cast, like
-from .._core.inputs import as_array, as_scalar
-from .._core.labels import as_pandas
 from .._core.result import require_single
 from .._costs.grid.cost import Grid
 from .._costs.point_cloud import PointCloud
 from .._costs.tabulated import Tabulated
-from .._solve.solution import Solution
+from .._inputs.arrays import as_array, as_scalar
+from .._inputs.labels import as_pandas
+from .._results.solution import Solution
 from .result import AbstractResult
 
 SPECIES = "species"

@@ -13,7 +13,7 @@ from .._core.arrays import is_traced, on_device, on_host
 from .._core.compiled import compiled
 from .._core.result import AbstractOutcome
 from .._core.status import Remedies, worst_status
-from .._solve.solution import Solution
+from .._results.solution import Solution
 
 
 class AbstractResult(AbstractOutcome):

@@ -13,9 +13,9 @@ from .._penalties.closed_form import Box, Fixed
 from .._problem.packing import pack
 from .._problem.problem import Problem
 from .._problem.scopes import Key
-from .._solve.instance import build
-from .._solve.solution import Solution, each_member
+from .._results.solution import Solution, each_member
 from .._solve.solve import checked_request
+from .._system.instance import build
 
 
 def round_couplings(solution: Solution) -> dict[Key, Float[Array, "*shape"]]:

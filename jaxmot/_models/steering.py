@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import dot
 from .._core.compiled import compiled_with
-from .._core.functions import Function
-from .._core.implicit import stationary, stationary_point
 from .._core.loop import scan, while_loop
+from .._inputs.functions import Function
+from .._numerics.implicit import stationary, stationary_point
 
 Coefficients = Float[Array, "unknowns"]
 

@@ -10,22 +10,22 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import constant, dot, frozen, on_host
 from .._core.compiled import compiled
-from .._core.inputs import as_array, as_scalar
 from .._core.logdomain import finite_or, safe_log
 from .._core.loop import repeat
 from .._core.options import default_tol
 from .._core.status import Status, first_status, has_status, report
 from .._costs.base import AbstractCost, Scalar
+from .._inputs.arrays import as_array, as_scalar
 from .._penalties.closed_form import Shortfall
 from .._problem.packing import Packed, pack
 from .._problem.padding import stacked
 from .._problem.problem import Problem, current
-from .._solve.instance import build
+from .._results.solution import Solution, each_member
 from .._solve.recipes import Request
-from .._solve.solution import Solution, each_member
 from .._solve.solve import SolveOptions, any_solution, checked_request
 from .._solve.solvers import AbstractSolver
 from .._solve.unblurred.reader import at_epsilon
+from .._system.instance import build
 from .result import solve_options
 
 # Each round multiplies gamma by four.

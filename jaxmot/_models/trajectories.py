@@ -14,21 +14,21 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core.arrays import cast, common_dtype, is_traced, on_host
-from .._core.inputs import as_array, as_scalar, in_order_of
-from .._core.labels import Axis, Labelled, as_pandas, axes_of
 from .._core.logdomain import safe_log
-from .._core.relative import DEFAULT_EPSILON, Relative
 from .._core.result import require_single
 from .._core.status import non_negative, positive, report, require
-from .._core.uniform import is_uniform
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points
+from .._inputs.arrays import as_array, as_scalar, in_order_of
+from .._inputs.labels import Axis, Labelled, as_pandas, axes_of
+from .._inputs.relative import DEFAULT_EPSILON, Relative
+from .._inputs.uniform import is_uniform
 from .._penalties.closed_form import KL, Fixed
 from .._problem.epsilon import for_costs
 from .._problem.problem import Problem
-from .._solve.reader import next_states
+from .._results.reader import next_states
+from .._results.solution import Solution, each_member
 from .._solve.several import solve_each, with_room
-from .._solve.solution import Solution, each_member
 from .._solve.solve import SolveOptions, checked_request
 from .inputs import as_count, require_entropy
 from .result import AbstractSeveral

@@ -24,7 +24,7 @@ from .._core.loop import while_loop
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
-from .._solve.instance import Instance
+from .._system.instance import Instance
 from .regions import Axes, Regions, Stack
 
 Tables = Float[Array, "factors *shape"]

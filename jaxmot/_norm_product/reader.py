@@ -10,17 +10,17 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._core.compiled import compiled, compiled_with
-from .._core.implicit import stationary
 from .._core.logdomain import finite_or
 from .._core.status import Status, has_status, spoil
 from .._costs.base import Scalar
 from .._graph.junction_tree import Scope
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
+from .._numerics.implicit import stationary
 from .._problem.packing import Packed, pack
-from .._solve.instance import build
-from .._solve.reader import potentials_by_scope
-from .._solve.solution import AbstractReader, Solution, remembered
+from .._results.reader import potentials_by_scope
+from .._results.solution import AbstractReader, Solution, remembered
+from .._system.instance import build
 from .beliefs import Beliefs, State, Tables, assemble, project, spread
 from .counting import Given
 from .regions import Axes, regions

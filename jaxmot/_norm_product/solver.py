@@ -14,6 +14,10 @@ from .._core.arrays import cast, frozen
 from .._core.compiled import compiled
 from .._core.logdomain import finite_or
 from .._core.options import Options
+from .._loop.anderson import Anderson
+from .._loop.method import AbstractMethod
+from .._loop.state import State, state_at
+from .._loop.sweeps import Plain
 from .._messages.field import Flat
 from .._messages.products import Tier
 from .._penalties.moments import Moments
@@ -21,17 +25,13 @@ from .._problem.layout import Layout
 from .._problem.packing import Packed, pack
 from .._problem.problem import Problem, current
 from .._problem.storage import reordering, to_stored
-from .._solve.anderson import Anderson
-from .._solve.instance import build
+from .._results.reader import TreeReader
+from .._results.solution import Solution
 from .._solve.job import differentiated
-from .._solve.reader import TreeReader
 from .._solve.recipes import AbstractRecipe, DualRecipe, Request
-from .._solve.solution import Solution
 from .._solve.solvers import AbstractSolver, Job
-from .._solve.state import State, state_at
-from .._solve.sweeps import Plain
-from .._solve.system import AbstractMethod
 from .._solve.warm import warm_state
+from .._system.instance import build
 from .beliefs import assemble
 from .counting import Given, as_given, is_exact
 from .reader import BeliefReader

@@ -18,8 +18,8 @@ from .._core.loop import scan, while_loop
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
-from .._solve.residuals import distance
-from .._solve.system import Sweep
+from .._system.base import Sweep
+from .._system.residuals import distance
 from .beliefs import Banks, Beliefs, BySlot, State, combine, project
 from .regions import Rounds
 

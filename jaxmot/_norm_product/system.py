@@ -11,21 +11,21 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._core.arrays import constant
-from .._core.cg import checked
-from .._core.gmres import gmres
-from .._core.implicit import partial_jvp
 from .._core.logdomain import finite_or
 from .._core.options import Options
-from .._core.refine import refined
 from .._costs.base import Scalar
+from .._linearised.derivative import derivative_limits
 from .._messages.field import Flat
 from .._messages.machine import total
 from .._messages.products import Choice, Tier
-from .._solve.dual import Dual
-from .._solve.instance import Instance, Traits
-from .._solve.linear import derivative_limits
-from .._solve.residuals import against_no_mass, distance, violations, worst
-from .._solve.system import AbstractSystem, Check, Sweep
+from .._numerics.cg import checked
+from .._numerics.gmres import gmres
+from .._numerics.implicit import partial_jvp
+from .._numerics.refine import refined
+from .._system.base import AbstractSystem, Check, Sweep
+from .._system.dual import Dual
+from .._system.instance import Instance, Traits
+from .._system.residuals import against_no_mass, distance, violations, worst
 from .beliefs import Beliefs, State, Survey, combine, project
 from .sweep import norm_weights, sweep, swept
 

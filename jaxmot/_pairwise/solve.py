@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import cast, device_of, joined_on_host, on_host
 from .._core.compiled import compiled, compiled_with
-from .._core.inputs import as_array
 from .._core.logdomain import finite_or
 from .._core.paired import is_paired
 from .._core.status import spoil
 from .._costs.base import Scalar
+from .._inputs.arrays import as_array
+from .._loop.sweeps import Plain
 from .._messages.field import Flat
 from .._problem.packing import Packed, pack
 from .._problem.problem import Problem, current
@@ -27,16 +28,15 @@ from .._problem.storage import (
     unsigned,
     with_base,
 )
-from .._solve.instance import build
+from .._results.reader import TreeReader
+from .._results.solution import Solution
 from .._solve.job import solved
-from .._solve.reader import TreeReader
 from .._solve.recipes import AbstractRecipe, with_newton
 from .._solve.sketched import large_clouds
-from .._solve.solution import Solution
 from .._solve.solve import checked_request
 from .._solve.solvers import Newton, Sinkhorn
-from .._solve.sweeps import Plain
 from .._solve.warm import started
+from .._system.instance import build
 from .system import Pairwise
 from .values import objective, transport_cost
 

@@ -27,9 +27,10 @@ from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
 from .._messages.products import Choice, Kernels, Tier, pays, tiers_of
-from .._solve.blocks import pairing, scaling
-from .._solve.instance import Instance, Traits
-from .._solve.residuals import (
+from .._system.base import AbstractLinearisable, Check, Sweep
+from .._system.blocks import pairing, scaling
+from .._system.instance import Instance, Traits
+from .._system.residuals import (
     ByBlock,
     Total,
     Updated,
@@ -39,7 +40,6 @@ from .._solve.residuals import (
     updated,
     worst,
 )
-from .._solve.system import AbstractLinearisable, Check, Sweep
 from .mirrors import Growth, Mirrors
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.arrays import dot
-from .._core.implicit import stationary
 from .._core.paired import joined
 from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.machine import Stacked, total
-from .._solve.blocks import pairing
+from .._numerics.implicit import stationary
+from .._system.blocks import pairing
 from .system import Pairwise
 
 

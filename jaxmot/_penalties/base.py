@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.arrays import is_floating
-from .._core.labels import NO_TAGS
 from .._core.status import Condition
+from .._inputs.labels import NO_TAGS
 
 Marginal = Float[Array, "*shape"]
 Scalar = Float[Array, ""]

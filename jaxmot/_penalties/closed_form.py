@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._core.arrays import like
-from .._core.inputs import as_array
-from .._core.labels import all_axes
 from .._core.logdomain import finite_or, safe_log
 from .._core.paired import is_paired, joined, paired_kernel
 from .._core.status import Condition, non_negative
-from .._core.uniform import as_masses
+from .._inputs.arrays import as_array
+from .._inputs.labels import all_axes
+from .._inputs.uniform import as_masses
 from .base import AbstractPenalty, Marginal, Scalar, clamp
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._core.arrays import constant, select
-from .._core.interior import bounded_step
 from .._core.logdomain import finite_or, safe_log
 from .._core.loop import while_loop
+from .._numerics.interior import bounded_step
 from .multipliers import (
     Found,
     PerSum,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._core.arrays import frozen
-from .._core.functions import Function
+from .._inputs.functions import Function
 from .base import AbstractJointPenalty, Marginal, Place, Scalar
 
 

@@ -8,12 +8,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import any_member, cast, dot
-from .._core.inputs import as_cost_array, as_scalar
-from .._core.labels import NO_TAGS, Tags, axes_of
 from .._core.loop import cond
-from .._core.order import Order
 from .._core.status import Condition, finite
 from .._costs.base import AbstractCost
+from .._inputs.arrays import as_cost_array, as_scalar
+from .._inputs.labels import NO_TAGS, Tags, axes_of
+from .._inputs.order import Order
 from .base import Marginal, Scalar
 from .functional import AbstractSmooth, Earlier
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.inputs import as_array, in_order_of
-from .._core.labels import NO_TAGS, Tags, axes_of
 from .._core.status import Condition, finite
+from .._inputs.arrays import as_array, in_order_of
+from .._inputs.labels import NO_TAGS, Tags, axes_of
 from .base import AbstractJointPenalty, Place
 
 _FEW_BOUNDS = 12

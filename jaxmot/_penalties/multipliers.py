@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import constant, dot
-from .._core.implicit import implicit, partial_jvp
 from .._core.logdomain import finite_or, safe_log
 from .._core.loop import while_loop
+from .._numerics.implicit import implicit, partial_jvp
 
 Rows = Float[Array, "rows columns"]
 PerSum = Float[Array, "rows k"]

@@ -14,13 +14,13 @@ from jaxtyping import Array, ArrayLike
 
 from .._core.arrays import is_traced, like
 from .._core.compiled import compiled
-from .._core.functions import Function, lifted
-from .._core.inputs import as_array
-from .._core.labels import all_axes
 from .._core.logdomain import finite_or, safe_log
-from .._core.roots import differentiable_root, increasing_root, log_omega
 from .._core.status import Condition, finite, non_negative
-from .._core.uniform import as_masses
+from .._inputs.arrays import as_array
+from .._inputs.functions import Function, lifted
+from .._inputs.labels import all_axes
+from .._inputs.uniform import as_masses
+from .._numerics.roots import differentiable_root, increasing_root, log_omega
 from .base import AbstractPenalty, Marginal, Place, Scalar, clamp
 from .closed_form import log_bound
 

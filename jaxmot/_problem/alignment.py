@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .._core.inputs import as_cost_array
-from .._core.labels import NO_TAGS, Axes, Axis, axes_of, warn_of_loss
-from .._core.order import Moves, Order, moved, oriented, unstacked
 from .._core.status import warn
 from .._costs.base import AbstractCost
+from .._inputs.arrays import as_cost_array
+from .._inputs.labels import NO_TAGS, Axes, Axis, axes_of, warn_of_loss
+from .._inputs.order import Moves, Order, moved, oriented, unstacked
 from .._penalties.base import AbstractPenalty
 from .._penalties.gromov import Gromov
 from .._penalties.moments import Moments

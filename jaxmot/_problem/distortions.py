@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import device_of, is_eager
 from .._core.compiled import is_spread
-from .._core.labels import unlabelled
 from .._costs.base import Shape
+from .._inputs.labels import unlabelled
 from .._penalties.gromov import Gromov
 from . import padding
 from .groups import padded_cost

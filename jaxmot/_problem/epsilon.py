@@ -10,9 +10,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import common_dtype, frozen, on_host
-from .._core.functions import has_functions, refreshed
-from .._core.inputs import as_scalar
-from .._core.relative import Relative
 from .._costs.base import Scalar
 from .._costs.deviation import (
     Statistics,
@@ -24,6 +21,9 @@ from .._costs.deviation import (
     square_sample,
     statistics,
 )
+from .._inputs.arrays import as_scalar
+from .._inputs.functions import has_functions, refreshed
+from .._inputs.relative import Relative
 from .._penalties.closed_form import KL, L1, Shortfall
 from .._penalties.gromov import Gromov
 from .layout import member

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .._core.inputs import as_array
-from .._core.labels import NO_TAGS, Axes, Tags, axes_of, warn_of_loss
-from .._core.order import Order
 from .._costs.base import Shape
+from .._inputs.arrays import as_array
+from .._inputs.labels import NO_TAGS, Axes, Tags, axes_of, warn_of_loss
+from .._inputs.order import Order
 from .scopes import Key, Node, as_nodes
 
 

@@ -23,7 +23,6 @@ from .._core.arrays import (
     on_host,
 )
 from .._core.compiled import is_spread
-from .._core.functions import has_functions, lifted
 from .._costs.base import AbstractCost, Scalar, Shape
 from .._costs.dense import Dense
 from .._costs.point_cloud import PointCloud
@@ -31,6 +30,7 @@ from .._costs.sketch import can_sketch
 from .._graph.graph import Graph, Member
 from .._graph.junction_tree import Scope
 from .._graph.programs import programs
+from .._inputs.functions import has_functions, lifted
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Box, Fixed
 from .._penalties.combined import Masked, blocks

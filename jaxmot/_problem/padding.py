@@ -19,7 +19,6 @@ import numpy as np
 from jax import lax
 
 from .._core.arrays import on_host, through_host
-from .._core.labels import NO_TAGS
 from .._costs.base import AbstractCost, Shape
 from .._costs.dense import Dense
 from .._costs.fast_gauss.cost import FastGauss
@@ -28,6 +27,7 @@ from .._costs.nfft.cost import NFFT
 from .._costs.point_cloud import PointCloud
 from .._graph.elimination import Term, TooWide, eliminate
 from .._graph.junction_tree import Scope
+from .._inputs.labels import NO_TAGS
 from .._penalties.closed_form import KL, L1, Box, Fixed, Shortfall
 from .._penalties.combined import Boxed
 from .._penalties.moments import Moments

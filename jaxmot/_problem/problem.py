@@ -8,12 +8,12 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._core.arrays import common_dtype, on_host
-from .._core.functions import has_functions, refreshed
-from .._core.inputs import as_scalar, is_zero
-from .._core.labels import Tags
-from .._core.relative import Relative
 from .._core.status import positive, require
 from .._costs.base import Shape
+from .._inputs.arrays import as_scalar, is_zero
+from .._inputs.functions import has_functions, refreshed
+from .._inputs.labels import Tags
+from .._inputs.relative import Relative
 from .._penalties.base import AbstractPenalty
 from .alignment import aligned_terms
 from .epsilon import for_terms

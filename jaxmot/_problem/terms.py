@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.arrays import is_traced, on_host
-from .._core.inputs import as_cost_array, warn_of_rounding
-from .._core.labels import NO_TAGS, Tags
 from .._core.status import require
-from .._core.uniform import with_states
 from .._costs.base import AbstractCost
 from .._costs.dense import Dense
+from .._inputs.arrays import as_cost_array, warn_of_rounding
+from .._inputs.labels import NO_TAGS, Tags
+from .._inputs.uniform import with_states
 from .._penalties.base import AbstractPenalty, Place
 from .._penalties.gromov import Gromov
 from .._penalties.moments import Moments

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._core.arrays import on_host
-from .._core.labels import Tags
 from .._graph.graph import Member
+from .._inputs.labels import Tags
 from .._penalties.moments import Moments
 from .groups import Group
 from .layout import Entry, Layout, member

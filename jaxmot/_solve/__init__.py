@@ -1,1 +1,1 @@
-"""The state, the driver, its methods, derivatives, and `solve`."""
+"""`solve`: from a problem to the loop, and the loops that wrap it."""

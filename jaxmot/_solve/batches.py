@@ -13,11 +13,11 @@ import numpy as np
 
 from .._core.loop import changed_if
 from .._core.options import Options
+from .._loop.anderson import Anderson
+from .._loop.method import AbstractMethod
+from .._loop.state import PAUSED, Reach, State
 from .._messages.products import Tier
-from .anderson import Anderson
 from .recipes import AbstractRecipe
-from .state import PAUSED, Reach, State
-from .system import AbstractMethod
 
 Run = Callable[[AbstractRecipe, AbstractMethod, Options, State, Reach | None], State]
 

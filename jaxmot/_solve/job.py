@@ -12,24 +12,25 @@ import numpy as np
 
 from .._core.arrays import constant, device_of, frozen, is_eager, is_traced, on_host
 from .._core.compiled import compiled, compiled_with
-from .._core.implicit import implicit
 from .._core.loop import changed_if
 from .._core.options import Options
 from .._core.status import Status, has_status
+from .._loop import driver
+from .._loop.anderson import Anderson
+from .._loop.method import AbstractMethod
+from .._loop.newton import Hybrid, NewtonMethod
+from .._loop.state import PAUSED, Reach, State
+from .._loop.sweeps import Plain
 from .._messages.field import Flat
 from .._messages.products import Tier
+from .._numerics.implicit import implicit
 from .._problem.packing import Packed
-from . import driver
-from .anderson import Anderson
+from .._system.base import AbstractSystem
 from .batches import batched
-from .newton import Hybrid, NewtonMethod
 from .parts import is_worth_cutting, solved_apart
 from .prices import sweep_seconds
 from .recipes import AbstractRecipe, DualRecipe, Request, with_newton
 from .sketched import Round, approach, no_round
-from .state import PAUSED, Reach, State
-from .sweeps import Plain
-from .system import AbstractMethod, AbstractSystem
 
 # A direct solve that costs at most this many sweeps may run from the start.
 _CHEAP = 64

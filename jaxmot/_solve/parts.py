@@ -20,11 +20,11 @@ from .._core.options import Options
 from .._core.status import worst_status
 from .._graph.cut import Kind, kinds
 from .._graph.graph import Graph, Member
+from .._loop.state import State, state_at
 from .._messages.field import Flat, split
 from .._problem.groups import Group
 from .._problem.packing import Packed
-from .instance import build
-from .state import State, state_at
+from .._system.instance import build
 
 # With fewer parts, sweeps over the whole are as fast. With fewer entries in a part, so is Newton's
 # method. Each kind of part compiles a solver, so more kinds cost more than they save.

@@ -4,7 +4,7 @@ Only choices of method rest on these figures, so an error of a factor of two doe
 """
 
 import math
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from .._costs.base import AbstractCost
 from .._costs.grid.cost import Grid
@@ -12,11 +12,10 @@ from .._costs.point_cloud import PointCloud
 from .._costs.sparse import Sparse
 from .._graph.forest import forest
 from .._graph.programs import programs
+from .._linearised.dense import widths
+from .._loop.newton import Linear
 from .._penalties.moments import Moments
 from .._problem.packing import Packed
-from .dense import widths
-
-Linear = Literal["tree", "dense", "krylov"]
 
 # An instruction, an entry of a table that it visits, and an operation of a matrix product.
 _STEP, _ENTRY, _OPERATION = 1.5e-6, 7e-10, 6e-11

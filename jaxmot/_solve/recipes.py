@@ -13,18 +13,19 @@ from .._core.arrays import is_eager
 from .._core.compiled import compiled
 from .._core.options import Options
 from .._graph.programs import programs
+from .._linearised import derivative
+from .._loop.anderson import Anderson
+from .._loop.control import first_tier
+from .._loop.method import AbstractMethod, Handover
+from .._loop.newton import Hybrid, NewtonMethod
+from .._loop.state import Reach, State, state_at
 from .._messages.field import Flat
 from .._problem.packing import Packed
-from . import linear
-from .anderson import Anderson
-from .control import first_tier
-from .dual import Dual
-from .instance import build
-from .newton import Hybrid, NewtonMethod
+from .._system.base import AbstractLinearisable, AbstractSystem
+from .._system.dual import Dual
+from .._system.instance import build
 from .prices import newton_price
 from .sketched import large_clouds
-from .state import Reach, State, state_at
-from .system import AbstractLinearisable, AbstractMethod, AbstractSystem, Handover
 
 # With fewer potentials, sweeps beat conjugate gradients and seldom stall. A direct solve is then
 # tried only after so many steps, and only outside a trace, where it can be compiled when needed.
@@ -92,7 +93,7 @@ class AbstractRecipe(eqx.Module):
         if len(self.packed.graph.blocks) >= _MANY_BLOCKS:
             price = newton_price(self.packed, has_tree=self.has_tree)
             patience = round(_ELIMINATIONS * price.sweeps) if price.linear == "tree" else None
-        return linear.tangent(system, tangents, z, tier, options, patience)
+        return derivative.tangent(system, tangents, z, tier, options, patience)
 
     def reach(self) -> Reach:
         """The code that a solve outside a trace starts with."""

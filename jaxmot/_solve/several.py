@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 
 from .._core.arrays import frozen, is_eager, stack
+from .._loop.state import State
 from .._problem.padding import common_sizes
 from .._problem.problem import Problem
+from .._results.solution import Solution
 from .job import differentiated, run, solved
 from .recipes import AbstractRecipe
-from .solution import Solution
 from .solvers import Job
-from .state import State
 
 
 def with_room(problems: Sequence[Problem]) -> list[Problem]:

@@ -20,12 +20,13 @@ from .._core.progress import finish, notify
 from .._core.status import RUNNING, Status, has_status
 from .._costs.base import Scalar
 from .._costs.sketch import can_sketch, nearby_order, sketch
+from .._loop import driver
+from .._loop.control import next_epsilon, opening
+from .._loop.method import AbstractMethod
+from .._loop.state import PAUSED, State, state_at
 from .._messages.field import Flat
 from .._problem.packing import Packed
-from . import driver
-from .control import next_epsilon, opening
-from .state import PAUSED, State, state_at
-from .system import AbstractMethod, AbstractSystem
+from .._system.base import AbstractSystem
 
 # A round must leave less than this share of the error, and so many that do not end the rounds.
 _GAIN, _STRIKES = 0.7, 3

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import cast, common_dtype, frozen, is_traced, on_host
-from .._core.inputs import as_scalar
 from .._core.options import make_options
 from .._core.progress import Progress
 from .._core.status import positive, report, require
+from .._inputs.arrays import as_scalar
 from .._problem.packing import DEFAULT_MEMORY_LIMIT
 from .._problem.problem import Problem
+from .._results.solution import Solution
 from .outer.solve import solution_of
 from .recipes import Request
-from .solution import Solution
 from .solvers import AbstractSolver, Sinkhorn
 from .unblurred.reader import UnblurredReader
 from .unblurred.rounds import unblurred

@@ -6,19 +6,19 @@ from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 
+from .._loop.anderson import Anderson
+from .._loop.method import AbstractMethod
+from .._loop.newton import NewtonMethod
+from .._loop.state import State
+from .._loop.sweeps import Greedy, Plain
 from .._messages.field import Flat
 from .._problem.packing import pack
 from .._problem.problem import Problem, current
 from .._problem.storage import to_stored
-from .anderson import Anderson
+from .._results.reader import TreeReader
+from .._results.solution import AbstractReader, Solution, remembered
 from .job import differentiated, run, solved
-from .newton import NewtonMethod
-from .reader import TreeReader
 from .recipes import AbstractRecipe, DualRecipe, Request, with_newton
-from .solution import AbstractReader, Solution, remembered
-from .state import State
-from .sweeps import Greedy, Plain
-from .system import AbstractMethod
 from .warm import warm_state
 
 

@@ -11,15 +11,15 @@ from jaxtyping import Array
 
 from .._core.arrays import cast, joined_on_host, on_host
 from .._core.compiled import compiled
-from .._core.inputs import as_array
+from .._inputs.arrays import as_array
+from .._loop.state import State, state_at
 from .._messages.field import Flat, has_levels
 from .._problem.layout import Layout
 from .._problem.packing import Packed, block_entries
 from .._problem.problem import Problem
 from .._problem.storage import from_stored, parts_of, reordered, unsigned
-from .instance import build
-from .solution import Solution
-from .state import State, state_at
+from .._results.solution import Solution
+from .._system.instance import build
 
 
 def warm_state(problem: Problem, packed: Packed, init: Solution | Mapping | None) -> State | None:

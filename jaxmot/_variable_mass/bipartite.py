@@ -13,8 +13,8 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.arrays import dot
-from .._core.cg import LinearSolution, conjugate_gradients
 from .._core.loop import while_loop
+from .._numerics.cg import LinearSolution, conjugate_gradients
 
 Matrix = Float[Array, "n m"]
 Vector = Float[Array, "n+m"]

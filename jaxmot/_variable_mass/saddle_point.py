@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.implicit import implicit, partial_jvp, stationary
 from .._core.loop import scan
+from .._numerics.implicit import implicit, partial_jvp, stationary
 from .bipartite import Matrix, Vector, accurate_solver, outer_sum, sums
 from .occupancy import entropy, occupancy
 

@@ -13,9 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import cast, common_dtype, is_eager, on_host, select
 from .._core.compiled import compiled_with
-from .._core.functions import lifted, refreshed
-from .._core.inputs import as_scalar
-from .._core.labels import NO_TAGS, Tags, as_pandas, axes_of
 from .._core.options import Options, make_options, own_solver
 from .._core.result import AbstractOutcome, require_single
 from .._core.status import (
@@ -30,10 +27,13 @@ from .._core.status import (
     require,
     spoil,
 )
-from .._core.uniform import as_masses, with_states
 from .._costs.base import AbstractCost
 from .._costs.dense import as_cost
 from .._costs.point_cloud import PointCloud
+from .._inputs.arrays import as_scalar
+from .._inputs.functions import lifted, refreshed
+from .._inputs.labels import NO_TAGS, Tags, as_pandas, axes_of
+from .._inputs.uniform import as_masses, with_states
 from .._penalties.closed_form import Fixed
 from .._problem.alignment import aligned_terms
 from . import room

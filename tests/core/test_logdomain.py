@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxmot._core.logdomain import log_matmul, logsumexp, safe_log
-from jaxmot._core.roots import log_omega
+from jaxmot._numerics.roots import log_omega
 
 
 def test_the_logarithm_of_a_long_array_is_accurate_everywhere():

@@ -10,8 +10,8 @@ import jaxmot as jm
 from jaxmot._costs.per_state import per_state
 from jaxmot._messages.products import Choice, Tier
 from jaxmot._problem.packing import pack
-from jaxmot._solve.dual import Dual
-from jaxmot._solve.instance import build
+from jaxmot._system.dual import Dual
+from jaxmot._system.instance import build
 
 
 def long_chain():

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxmot as jm
-from jaxmot._core import panels
+from jaxmot._linearised.tree import Tree
+from jaxmot._numerics import panels
 from jaxmot._problem.packing import pack
-from jaxmot._solve.dual import Dual
-from jaxmot._solve.instance import build
-from jaxmot._solve.tree import Tree
+from jaxmot._system.dual import Dual
+from jaxmot._system.instance import build
 from tests.fuzz.graphs import true_error
 from tests.oracle import Tensor, masses
 from tests.problems import with_full

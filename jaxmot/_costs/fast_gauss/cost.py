@@ -10,8 +10,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._core.arrays import any_member, is_traced
-from ..._core.inputs import as_scalar
-from ..._core.labels import row_axes
 from ..._core.logdomain import (
     finite_or,
     log_matmul,
@@ -21,6 +19,8 @@ from ..._core.logdomain import (
 )
 from ..._core.loop import cond
 from ..._core.status import Condition, finite, non_negative
+from ..._inputs.arrays import as_scalar
+from ..._inputs.labels import row_axes
 from ..base import AbstractCost, Scalar, Shape
 from ..dense import Dense
 from ..euclidean import (

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.inputs import as_array, as_scalar, warn_of_rounding
 from ..._core.paired import is_paired, paired_kernel, scaled_parts
 from ..._core.status import Condition, finite, non_negative
+from ..._inputs.arrays import as_array, as_scalar, warn_of_rounding
 from ..base import AbstractCost, Scalar, Shape
 from ..kernel import AbstractLogKernel
 from ..point_cloud import PointCloud

@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._core.arrays import cast, common_dtype, is_traced, on_host
-from ..._core.labels import row_axes
 from ..._core.logdomain import finite_or, log_kernel
 from ..._core.status import Condition, require
+from ..._inputs.labels import row_axes
 from ..base import AbstractCost, Scalar, Shape
 from ..euclidean import STORED_ENTRIES, as_low_dimensional, as_setting, box
 from ..kernel import AbstractKernel, AbstractLogKernel

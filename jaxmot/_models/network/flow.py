@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.arrays import cast, common_dtype, is_traced, on_host
-from ..._core.inputs import as_array
-from ..._core.labels import Axis, Labelled, Tags, as_pandas, axes_of
-from ..._core.order import aligned
 from ..._core.status import Status, non_negative, report, require
 from ..._costs.sparse import Sparse
+from ..._inputs.arrays import as_array
+from ..._inputs.labels import Axis, Labelled, Tags, as_pandas, axes_of
+from ..._inputs.order import aligned
 from ..._penalties.closed_form import Box
 from ..._penalties.smooth import Congestion
-from ..._solve.solution import Solution
+from ..._results.solution import Solution
 from ..._solve.solve import SolveOptions, checked_request
 from ..inputs import as_count, is_whole
 from ..mean_field_game import game_problem

@@ -14,20 +14,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import cast, constant, frozen, is_traced, on_host, stack
 from ..._core.compiled import compiled
-from ..._core.inputs import as_array
 from ..._core.logdomain import finite_or
 from ..._core.loop import repeat, scan
-from ..._core.relative import Relative
 from ..._core.status import Status, first_status, has_status
+from ..._inputs.arrays import as_array
+from ..._inputs.relative import Relative
+from ..._loop.control import COARSE
+from ..._loop.state import State
 from ..._problem.epsilon import for_costs
 from ..._problem.problem import Problem
-from ..._solve.control import COARSE
+from ..._results.solution import Solution
 from ..._solve.job import run
 from ..._solve.recipes import Request
-from ..._solve.solution import Solution
 from ..._solve.solve import any_solution
 from ..._solve.solvers import AbstractSolver, Job
-from ..._solve.state import State
 from ..._solve.unblurred.reader import at_epsilon
 
 # The steps after which the tolls are first examined. Each later round is twice as long.

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..._core.arrays import is_traced
-from ..._core.inputs import as_array
-from ..._core.labels import Axis, axes_of
-from ..._core.order import oriented, unstacked
 from ..._core.status import warn
+from ..._inputs.arrays import as_array
+from ..._inputs.labels import Axis, axes_of
+from ..._inputs.order import oriented, unstacked
 
 Names = Sequence[Hashable]
 States = Int[np.ndarray, "count"]

@@ -7,16 +7,16 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._core.arrays import cast, common_dtype, on_host
-from ..._core.inputs import as_array, as_scalar, in_order_of
-from ..._core.labels import Axis, axes_of
 from ..._core.status import (
     Condition,
     finite,
     positive,
     require,
 )
-from ..._core.uniform import as_masses, is_uniform, with_states
 from ..._costs.points import Points, as_points
+from ..._inputs.arrays import as_array, as_scalar, in_order_of
+from ..._inputs.labels import Axis, axes_of
+from ..._inputs.uniform import as_masses, is_uniform, with_states
 from ..._variable_mass.solve import (
     as_tau,
     mass_conditions,

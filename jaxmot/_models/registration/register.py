@@ -10,12 +10,12 @@ from jax import lax
 
 from ..._core.arrays import cast, is_traced, on_host
 from ..._core.compiled import compiled_with
-from ..._core.functions import Function, lifted
-from ..._core.inputs import as_scalar
-from ..._core.labels import Tags
 from ..._core.options import Options, default_tol, make_options, own_solver
 from ..._core.status import Condition, holds, report, require, spoil, warn
 from ..._costs.point_cloud import PointCloud
+from ..._inputs.arrays import as_scalar
+from ..._inputs.functions import Function, lifted
+from ..._inputs.labels import Tags
 from ..inputs import as_count
 from .clouds import Clouds, columns_of, read_clouds
 from .matching import Freedom

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core.arrays import cast, common_dtype
-from ..._core.inputs import as_array
-from ..._core.labels import NO_TAGS, Axis, Tags, as_pandas, axes_of
-from ..._core.order import Order
 from ..._core.result import AbstractOutcome, require_single
 from ..._costs.points import Points
+from ..._inputs.arrays import as_array
+from ..._inputs.labels import NO_TAGS, Axis, Tags, as_pandas, axes_of
+from ..._inputs.order import Order
 from .poses import Pose, Scalar
 
 

@@ -16,11 +16,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import constant, dot, select, take
-from ..._core.implicit import stationary_point
 from ..._core.options import Options, default_tol
 from ..._core.progress import finish
 from ..._core.status import Status, first_status
 from ..._costs.points import Points
+from ..._numerics.implicit import stationary_point
 from .matching import Freedom, Match, changed, loss_of, polished, trimmed
 from .poses import Pose, Scalar, starting_poses, step_limits, tilted
 from .surface import Surface, spread_evenly, surface_of

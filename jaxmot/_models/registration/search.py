@@ -10,9 +10,6 @@ from jaxtyping import Array, Int
 
 from ..._core.arrays import frozen
 from ..._core.compiled import compiled_with
-from ..._core.functions import Function
-from ..._core.implicit import stationary_point
-from ..._core.lbfgs import Minimum, minimise
 from ..._core.options import Options, default_tol, make_options
 from ..._core.status import (
     Status,
@@ -22,6 +19,9 @@ from ..._core.status import (
 )
 from ..._costs.point_cloud import PointCloud
 from ..._costs.points import Points
+from ..._inputs.functions import Function
+from ..._numerics.implicit import stationary_point
+from ..._numerics.lbfgs import Minimum, minimise
 from ..._variable_mass.annealing import Annealed, Start
 from ..._variable_mass.solve import (
     DEFAULT_STEPS,

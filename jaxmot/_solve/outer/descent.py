@@ -14,14 +14,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import any_member, constant, dot, select
 from ..._core.loop import changed_if
-from ..._core.mixing import fit
 from ..._core.options import Options, default_tol
 from ..._core.progress import notify
 from ..._core.status import RUNNING, Status, first_status, has_status, holds
 from ..._costs.base import Scalar
+from ..._loop.state import State
 from ..._messages.field import Flat
+from ..._numerics.mixing import fit
 from ..._penalties.functional import Earlier
-from ..state import State
 from . import steps
 from .steps import Measures
 from .tangents import Family, Smooth

@@ -9,12 +9,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._core.arrays import device_of, dot, frozen, is_eager, on_device, on_host, through_host
 from ..._core.compiled import compiled
-from ..._core.implicit import stationary
 from ..._costs.base import Scalar
 from ..._graph.junction_tree import Scope
 from ..._messages.field import Flat
-from ..reader import TreeReader
-from ..solution import AbstractReader, Solution, remembered
+from ..._numerics.implicit import stationary
+from ..._results.reader import TreeReader
+from ..._results.solution import AbstractReader, Solution, remembered
 from .room import Room, room_for
 from .tangents import Smooth, Tangents, require_convex, tangents
 

@@ -25,7 +25,7 @@ from ..._problem.packing import block_entries, pack, placed
 from ..._problem.problem import Problem
 from ..._problem.storage import parts_of, reordered
 from ..._problem.unpacking import unpacked
-from ..solution import Solution
+from ..._results.solution import Solution
 from ..warm import potential_on
 from .tangents import Family, Smooth, Tangents
 

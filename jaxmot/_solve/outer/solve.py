@@ -13,22 +13,22 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._core.arrays import cast, frozen, is_eager, is_traced, joined_on_host, on_host
-from ..._core.cg import checked
 from ..._core.compiled import compiled_with
-from ..._core.gmres import gmres
-from ..._core.implicit import implicit, partial_jvp
-from ..._core.labels import unlabelled
 from ..._core.loop import while_loop
 from ..._core.options import Options, default_tol
 from ..._core.progress import finish
 from ..._core.status import RUNNING
 from ..._graph.junction_tree import Scope
+from ..._inputs.labels import unlabelled
+from ..._loop.state import State
 from ..._messages.field import Flat
+from ..._numerics.cg import checked
+from ..._numerics.gmres import gmres
+from ..._numerics.implicit import implicit, partial_jvp
 from ..._problem.problem import Problem, current
+from ..._results.solution import Solution
 from ..recipes import Request
-from ..solution import Solution
 from ..solvers import AbstractSolver
-from ..state import State
 from ..warm import potential_on
 from . import descent
 from .reader import TangentReader

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._core.arrays import constant
-from ..._core.cg import conjugate_gradients
 from ..._core.logdomain import finite_or
 from ..._costs.base import Scalar
+from ..._numerics.cg import conjugate_gradients
 from ..._penalties.functional import Earlier
 from .tangents import Family
 

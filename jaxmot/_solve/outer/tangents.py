@@ -19,9 +19,9 @@ from jaxtyping import Array, Float, UInt32
 
 from ..._core.arrays import cast
 from ..._core.compiled import compiled
-from ..._core.functions import lifted
 from ..._costs.base import AbstractCost, Scalar, Shape
 from ..._graph.junction_tree import Scope
+from ..._inputs.functions import lifted
 from ..._messages.field import Flat
 from ..._messages.machine import total
 from ..._penalties.functional import AbstractSmooth, Earlier

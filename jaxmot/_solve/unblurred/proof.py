@@ -20,10 +20,10 @@ from ..._costs.dense import stored
 from ..._messages.field import Flat
 from ..._messages.machine import total
 from ..._problem.packing import Packed
-from ..bound import lower_bound
-from ..dual import Dual
-from ..instance import Instance, build
-from ..reader import transport_cost
+from ..._results.bound import lower_bound
+from ..._results.reader import transport_cost
+from ..._system.dual import Dual
+from ..._system.instance import Instance, build
 
 # An error of so many times the check's rounding, or of this size, is that of the data themselves.
 _ROUNDINGS, _LEAST_ERROR = 8, 1e-11

@@ -16,8 +16,8 @@ from ..._graph.programs import programs
 from ..._messages.field import Flat
 from ..._problem.groups import Group
 from ..._problem.packing import Packed
-from ..dual import Dual
-from ..instance import build
+from ..._system.dual import Dual
+from ..._system.instance import build
 
 # A product with fewer entries than this for each state is hardly slower than a pruned one.
 _WORTH = 400

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._core.arrays import frozen, is_traced, joined_on_host, on_host, through_host
-from ..._core.implicit import partial_jvp
 from ..._core.status import Remedies, spoil
 from ..._costs.base import Scalar
 from ..._graph.junction_tree import Scope
 from ..._messages.field import Flat
+from ..._numerics.implicit import partial_jvp
 from ..._penalties.closed_form import Box
 from ..._problem.problem import Problem
-from ..solution import AbstractReader, Solution, remembered
+from ..._results.solution import AbstractReader, Solution, remembered
 
 
 class Figures(NamedTuple):

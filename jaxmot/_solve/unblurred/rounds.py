@@ -16,23 +16,23 @@ from ..._core.status import RUNNING, Status, has_status
 from ..._costs.base import AbstractCost, Scalar
 from ..._costs.dense import stored
 from ..._costs.extended import extended
+from ..._loop.control import COARSE, EASY
+from ..._loop.method import AbstractMethod
+from ..._loop.state import PAUSED, Count, Flag, State
 from ..._messages.field import Flat
 from ..._problem.packing import Packed, pack
 from ..._problem.problem import Problem, current
-from ..bound import require_epsilon_free
-from ..control import COARSE, EASY
-from ..dual import Dual
-from ..instance import build
+from ..._results.bound import require_epsilon_free
+from ..._results.reader import TreeReader
+from ..._results.solution import Solution
+from ..._system.dual import Dual
+from ..._system.instance import build
 from ..job import run
 from ..outer.reader import TangentReader
 from ..outer.solve import solution_of
 from ..outer.tangents import has_smooth, require_convex, tangents
-from ..reader import TreeReader
 from ..recipes import DualRecipe, Request, with_newton
-from ..solution import Solution
 from ..solvers import AbstractSolver, Newton, Sinkhorn
-from ..state import PAUSED, Count, Flag, State
-from ..system import AbstractMethod
 from .proof import Proof, prove
 from .pruning import large_costs, stand_in
 from .reader import Figures, UnblurredReader, at_epsilon

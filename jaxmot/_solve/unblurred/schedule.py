@@ -10,8 +10,8 @@ from ..._core.compiled import compiled
 from ..._core.options import Options
 from ..._core.status import RUNNING, Status, first_status, has_status
 from ..._costs.base import Scalar
-from ..control import COARSE
-from ..state import Count
+from ..._loop.control import COARSE
+from ..._loop.state import Count
 from .proof import Proof
 
 # A round shrinks epsilon by a factor in this range, and aims at this share of the allowed gap.

@@ -1,0 +1,1 @@
+"""The linearised equations, which serve Newton's method and the derivatives."""

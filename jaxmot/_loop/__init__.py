@@ -1,0 +1,1 @@
+"""The one loop, its decisions and the methods whose steps it takes."""

@@ -1,0 +1,1 @@
+"""Generic numerical methods, which know nothing of transport."""

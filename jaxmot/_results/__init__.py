@@ -1,0 +1,1 @@
+"""`Solution`, and how results are read from its scalings."""

@@ -1,0 +1,1 @@
+"""The equations whose root is the solution, and how far a point is from it."""

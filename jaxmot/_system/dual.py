@@ -1,0 +1,150 @@
+"""The dual of a `Problem`, as a system for the driver."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool
+
+from .._core.logdomain import finite_or, logsumexp
+from .._core.options import Options
+from .._costs.base import Scalar
+from .._costs.grid import levels
+from .._messages import prepare
+from .._messages.field import Flat
+from .._messages.machine import Stacked, total
+from .._messages.products import Choice, Tier
+from .base import AbstractLinearisable, Check, Sweep
+from .instance import Instance, Traits
+from .residuals import ByBlock, Total, leak_between, measured, updated
+
+# The scalings after a sweep, and the cavities that its updates saw.
+Messages = tuple[Flat, list[Stacked]]
+
+# With fewer cells along every axis, mixing finds the smooth errors by itself.
+_FINE = 48
+
+
+class Dual(AbstractLinearisable):
+    instance: Instance
+
+    @property
+    def unread(self) -> slice:
+        graph = self.field.graph
+        first = graph.blocks[self.field.programs.order[0]]
+        size = graph.extents[first.group][1]
+        start = sum(n * s for n, s in graph.extents[: first.group]) + first.row * size
+        return slice(start, start + size)
+
+    @property
+    def tiers(self) -> tuple[Tier, ...]:
+        return prepare.tiers(self.field)
+
+    @property
+    def absorbs(self) -> bool:
+        return bool(prepare.absorbing(self.field))
+
+    def inputs(self, z: Flat, groups: tuple[int, ...]) -> dict[int, tuple[Stacked, Stacked]]:
+        return prepare.inputs(self.field, groups, z)
+
+    def correction(self, residual: Callable[[], Array], weight: Flat) -> Array | None:
+        """Between two penalised grids, the coarser grids take the smooth part of the residual."""
+        graph = self.field.graph
+        rows: dict[int, list[int]] = {}
+        for x in graph.costs:
+            if len(x.scope) > 1:
+                rows.setdefault(x.group, []).append(x.row)
+        grids = [self.field.costs[k].outline for k in rows]
+        shapes = {graph.shape(x.scope) for x in graph.blocks} | {x.shapes[0] for x in grids}
+        is_pair = len({x.scope for x in graph.blocks}) == len(graph.blocks) == 2
+        if not (is_pair and grids and all(x._coarsens for x in grids) and len(shapes) == 1):
+            return None
+        if max(shape := shapes.pop()) < _FINE:
+            return None
+        start = math.prod(shape) if self.unread.start == 0 else 0
+        roots = weight[start : start + math.prod(shape)].reshape(shape)
+        excess = roots * residual()[:-1].reshape(shape).astype(roots.dtype)
+        blurs = {k: self.field.costs[k].map(lambda x: x._blur(self.epsilon)) for k in rows}
+        blur = total([blurs[k][np.array(chosen)].sum(0) for k, chosen in rows.items()])
+        return jnp.pad(levels.correction(excess, roots * roots, blur).ravel(), (0, 1))
+
+    def brackets(self, tier: Tier) -> bool:
+        return tier < Tier.EXACT or not all(x.outline._has_exact_path for x in self.field.costs)
+
+    def start(self) -> Flat:
+        return self.field.join(self.instance.blocks.start())
+
+    def rescaled(self, z: Flat, ratio: Scalar) -> Flat:
+        return self.field.join(self.instance.rescaled(self.field.split(z), ratio))
+
+    def prepared(
+        self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""] | None, choice: Choice
+    ) -> "Dual":
+        return self._with(prepare.prepared(self._with(epsilon=epsilon).field, z, guided, choice))
+
+    def cavities(self, z: Flat, *, reversible: bool = True) -> Flat:
+        # The level is its own solution.
+        level = -lax.stop_gradient(z[-1])
+        return self.field.join(self.field.cavities(z, reversible=reversible), level)
+
+    def linearised(self, z: Flat) -> tuple[Flat, Callable[[Flat], Flat]]:
+        cavities, moved = self.field.linearised(z)
+        return self.field.join(cavities, -z[-1]), lambda v: self.field.join(moved(v))
+
+    def proposals(self, cavities: Flat, z: Flat) -> Flat:
+        split = self.field.split
+        return self.field.join(
+            self.instance.blocks.proposals(split(cavities), self.epsilon, split(z))
+        )
+
+    def shares(self, z: Flat, cavities: Flat) -> Flat:
+        marginals = self.field.split(z + cavities)
+        shift = finite_or(self.instance.log_total(marginals))
+        return self.field.join([jnp.exp(x - shift) for x in marginals])
+
+    def messages(
+        self, z: Flat, frozen: Bool[Array, ""] | None, side: ArrayLike, *, reversible: bool = False
+    ) -> Messages:
+        update = functools.partial(self.instance.blocks.update, epsilon=self.epsilon)
+        return self.field.sweep(z, update, frozen, side, reversible=reversible)
+
+    def sweep(self, z: Flat, messages: Messages) -> Sweep:
+        field, epsilon, (new, cavities) = self.field, self.epsilon, messages
+        scalings, fixed_total = field.split(new), self.instance.fixed_total
+        first, last = (field.graph.blocks[field.programs.order[k]] for k in (0, -1))
+        if field.graph.fixed[last.group]:
+            mass = Total.of(fixed_total)
+        else:
+            mass = Total.of_log(
+                logsumexp(scalings[last.group][last.row] + cavities[last.group][last.row])
+            )
+        arguments = (field.split(z), scalings, cavities, [epsilon] * len(scalings), mass)
+        found = updated(self.instance, *arguments, exempt=(first.group, first.row))
+
+        level, paid = epsilon * new[-1] * fixed_total, epsilon * mass.mass
+        noise = 4 * float(np.finfo(z.dtype).eps) * (found.size + jnp.abs(level) + 4 * paid)
+        return Sweep(new, found.error, found.merit + level - paid, noise, field.join(found.weights))
+
+    def held(self) -> ByBlock:
+        return [jnp.zeros(count, self.epsilon.dtype) for count, _ in self.field.graph.extents]
+
+    def check(
+        self,
+        z: Flat,
+        messages: Messages,
+        low: tuple[Check, ByBlock] | None,
+        traits: Traits,
+        options: Options,
+    ) -> tuple[Check, ByBlock]:
+        instance, scalings, cavities = self.instance, self.field.split(z), messages[1]
+        log_total = instance.log_total([x + c for x, c in zip(scalings, cavities, strict=True)])
+        check, held = measured(
+            instance, scalings, cavities, self.epsilon, log_total, traits, options, z[-1]
+        )
+        if low is None:
+            return check, held
+        leak = leak_between(low, (check, held))
+        return check._replace(error=check.error + leak, leak=leak), held
