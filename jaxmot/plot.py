@@ -15,7 +15,7 @@ import numpy as np
 
 from ._models.population import SPECIES, Population
 from ._penalties.closed_form import Fixed
-from ._problem.problem import Problem
+from ._problem.problem import Problem, layout_of, penalty_stores
 from ._problem.scopes import Node
 from ._results.solution import Solution
 
@@ -82,7 +82,7 @@ def graph(problem: Any, *, ax: "Axes | None" = None) -> "Axes":
     ```
     """
     problem = problem if isinstance(problem, Problem) else _solution(problem).problem
-    layout, ax = problem._layout, _axes(ax)
+    layout, ax = layout_of(problem), _axes(ax)
     scopes = {
         style: list(dict.fromkeys(entry.scope for entry in entries if len(entry.scope) > 1))
         for style, entries in (("-", layout.costs), ("--", layout.penalties))
@@ -100,7 +100,7 @@ def graph(problem: Any, *, ax: "Axes | None" = None) -> "Axes":
     fills = ["white"] * len(places)
     for entry in layout.penalties:
         if len(entry.scope) == 1 and fills[entry.scope[0]] != "C0":
-            fixed = type(problem._penalties[entry.store]) is Fixed
+            fixed = type(penalty_stores(problem)[entry.store]) is Fixed
             fills[entry.scope[0]] = "C0" if fixed else "lightblue"
     if len(places) > 60:
         ax.scatter(*places.T, s=12, c=fills, edgecolors="0.2", linewidths=0.4, zorder=2)

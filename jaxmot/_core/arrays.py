@@ -201,3 +201,8 @@ def any_member(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
 @any_member.def_vmap
 def _any_member_batched(axis_size: int, in_batched: Any, flag: Array) -> tuple[Array, bool]:
     return any_member(flag), False
+
+
+def module_of(*arrays: Any) -> Any:
+    """`numpy`, which compiles nothing, unless one of the arrays is JAX's."""
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np

@@ -1,7 +1,8 @@
 """What the results of all models have in common."""
 
 import textwrap
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -73,3 +74,16 @@ class AbstractOutcome(eqx.Module):
 
     def _summary(self) -> list[str]:
         return []
+
+
+class Diagnosis(NamedTuple):
+    """What a result says of itself, for another that rests on it. Each is computed when called."""
+
+    outcome: Callable[[], str]
+    remedies: Callable[[], Remedies]
+    places: Callable[[], list[str]]
+    summary: Callable[[], list[str]]
+
+
+def diagnosis(result: AbstractOutcome) -> Diagnosis:
+    return Diagnosis(result._outcome, result._remedies, result._places, result._summary)

@@ -23,7 +23,7 @@ from .._penalties.closed_form import Box
 from .._problem.alignment import LabelledCosts
 from .._problem.layout import Row, rows
 from .._problem.packing import block_entries
-from .._problem.problem import Problem
+from .._problem.problem import Problem, layout_of
 from .._problem.scopes import Node
 from .._results.solution import Solution, each_member
 from .._solve.solve import SolveOptions, solve
@@ -59,7 +59,7 @@ class Barycenter(AbstractResult):
         if index is not None:
             return self.solution.table(CENTRE, index)
         require_single(self, "table", "barycenter")
-        layout = self.solution.problem._layout
+        layout = layout_of(self.solution.problem)
         axis = layout.labels[layout.scope(CENTRE)[0]]
         return as_pandas(np.array(self.barycenter).ravel(), [(CENTRE, axis)])
 
@@ -155,7 +155,7 @@ def barycenter(
     glued = Problem(star, {**penalties, CENTRE: Box()}, epsilon)
     epsilon = glued.epsilon if isinstance(epsilon, Relative) else epsilon
     # A mirror has the centre's states.
-    known = dict.fromkeys([CENTRE, *(node for _, node in mirrors)], glued._layout.labels[0])
+    known = dict.fromkeys([CENTRE, *(node for _, node in mirrors)], layout_of(glued).labels[0])
     problem = Problem(LabelledCosts({**star, **mirrors}, known), penalties, epsilon)
     # The weights take part in the choice of the dtype, which epsilon then carries.
     dtype = common_dtype((given, problem))
@@ -175,7 +175,7 @@ def _earlier(init: Any, problem: Problem) -> tuple[Weighted, Solution] | None:
     if init is None:
         return None
     found = getattr(init, "_weighted", None)
-    if found is None or found.problem._layout.shapes != problem._layout.shapes:
+    if found is None or layout_of(found.problem).shapes != layout_of(problem).shapes:
         raise ValueError("init must be a barycenter of the same formulation and shapes, or None.")
     return found, init.solution
 

@@ -29,7 +29,7 @@ from .._penalties.closed_form import Fixed
 from .._problem.epsilon import for_costs
 from .._problem.problem import Problem
 from .._solve.solve import checked_request
-from .._solve.solvers import AbstractSolver, Job
+from .._solve.solvers import AbstractSolver, Job, job_for
 from .inputs import as_weights, require_entropy
 
 
@@ -167,7 +167,7 @@ class _Loss(eqx.Module):
         cost = {(0, 1): PointCloud(self.points(change), cloud)}
         problem = Problem(cost, {0: Fixed(own), 1: Fixed(mass)}, self.epsilon)
         solver, request = checked_request(problem, tol=self.tol, **dict(self.options))
-        return solver._job(problem, request)
+        return job_for(solver, problem, request)
 
     def cold(self, change: Vector) -> State:
         return jax.vmap(lambda *cloud: self._job(change, *cloud).start)(self.clouds, self.masses)

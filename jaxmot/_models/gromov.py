@@ -15,7 +15,7 @@ from .._inputs.relative import DEFAULT_EPSILON
 from .._penalties.closed_form import Box, Fixed
 from .._penalties.gromov import Gromov
 from .._problem.distortions import with_coupling
-from .._problem.problem import Problem
+from .._problem.problem import Problem, layout_of
 from .._results.solution import Solution
 from .._solve.solve import SolveOptions, solve
 from .inputs import as_penalty, is_penalty
@@ -75,7 +75,7 @@ def gromov_wasserstein(
     problem = Problem({} if cost is None else {(0, 1): cost}, penalties | total, epsilon)
     init = options.get("init")
     if not (init is None or isinstance(init, Solution | Mapping)):
-        layout, dtype = problem._layout, common_dtype(problem)
+        layout, dtype = layout_of(problem), common_dtype(problem)
         coupling = as_array(layout.in_order(init, (0, 1), "init"), "init")
         if coupling.size != math.prod(shape := layout.shape((0, 1))) or coupling.shape[0] not in (
             shape[0],

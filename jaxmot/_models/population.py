@@ -16,6 +16,7 @@ from .._costs.point_cloud import PointCloud
 from .._costs.tabulated import Tabulated
 from .._inputs.arrays import as_array, as_scalar
 from .._inputs.labels import as_pandas
+from .._problem.problem import layout_of
 from .._results.solution import Solution
 from .result import AbstractResult
 
@@ -76,7 +77,7 @@ class Population(AbstractResult):
         require_single(self, "table", "density or coupling")
         if time is not None:
             return self.solution.table(self._step(time), time + 1)
-        layout = self.solution.problem._layout
+        layout = layout_of(self.solution.problem)
         axes = [("time", None), ("state", layout.labels[layout.scope(0)[0]])]
         return as_pandas(np.array(self.density).reshape(self.times, -1), axes)
 
@@ -92,7 +93,7 @@ class Population(AbstractResult):
         if points is None and self.points is None:
             raise ValueError("The cost has no coordinates. Pass the states' points to velocity.")
         if points is not None:
-            layout = self.solution.problem._layout
+            layout = layout_of(self.solution.problem)
             points = as_array(layout.in_order(points, layout.scope(0), "points"), "points")
             if points.shape != shape and points.shape[:-1] not in (shape, (np.prod(shape),)):
                 raise ValueError(

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import is_traced, on_device, on_host
 from .._core.compiled import compiled
-from .._core.result import AbstractOutcome
+from .._core.result import AbstractOutcome, diagnosis
 from .._core.status import Remedies, worst_status
 from .._results.solution import Solution
 
@@ -47,7 +47,7 @@ class AbstractResult(AbstractOutcome):
         return self.solution.epsilon
 
     def _outcome(self) -> str:
-        return self.solution._outcome()
+        return diagnosis(self.solution).outcome()
 
     @property
     def lower_bound(self) -> Float[Array, ""]:
@@ -55,13 +55,13 @@ class AbstractResult(AbstractOutcome):
         return self.solution.lower_bound
 
     def _places(self) -> list[str]:
-        return self.solution._places()
+        return diagnosis(self.solution).places()
 
     def _remedies(self) -> Remedies:
-        return self.solution._remedies()
+        return diagnosis(self.solution).remedies()
 
     def _summary(self) -> list[str]:
-        return self.solution._summary()
+        return diagnosis(self.solution).summary()
 
 
 class AbstractSeveral(AbstractOutcome):
@@ -100,7 +100,7 @@ class AbstractSeveral(AbstractOutcome):
         return "\n".join(f"{name}: {solution.explain()}" for name, solution in pairs)
 
     def _remedies(self) -> Remedies:
-        each = [solution._remedies() for solution in self.solutions]
+        each = [diagnosis(solution).remedies() for solution in self.solutions]
         return each[0]._replace(
             can_extend=all(x.can_extend for x in each),
             has_approximate_cost=any(x.has_approximate_cost for x in each),
@@ -108,7 +108,12 @@ class AbstractSeveral(AbstractOutcome):
 
     def _places(self) -> list[str]:
         pairs = zip(self._names(), self.solutions, strict=True)
-        return [f"{name}: {line}" for name, x in pairs if not x.converged for line in x._places()]
+        return [
+            f"{name}: {line}"
+            for name, x in pairs
+            if not x.converged
+            for line in diagnosis(x).places()
+        ]
 
 
 _worst = compiled(jnp.vectorize(worst_status, signature="(k)->()"))

@@ -11,10 +11,11 @@ from .._core.compiled import compiled
 from .._core.status import Status, has_status, spoil
 from .._penalties.closed_form import Box, Fixed
 from .._problem.packing import pack
-from .._problem.problem import Problem
+from .._problem.problem import Problem, layout_of
 from .._problem.scopes import Key
-from .._results.solution import Solution, each_member
+from .._results.solution import Solution, each_member, ordinary, reader_of, vector_of
 from .._solve.solve import checked_request
+from .._solve.solvers import job_for
 from .._system.instance import build
 
 
@@ -35,7 +36,7 @@ def round_couplings(solution: Solution) -> dict[Key, Float[Array, "*shape"]]:
     exact = jm.round_couplings(rough)[0, 1]
     ```
     """
-    layout = solution.problem._layout
+    layout = layout_of(solution.problem)
     edges = {frozenset(x.scope): x for x in reversed(layout.costs) if len(x.scope) > 1}
     parts = list(range(len(layout.names)))
     for entry in (*edges.values(), *layout.penalties):
@@ -52,13 +53,13 @@ def round_couplings(solution: Solution) -> dict[Key, Float[Array, "*shape"]]:
 
 
 def _rounded(solution: Solution, keys: list) -> dict[Key, Array]:
-    problem, limit = solution._reader.ordinary(solution).problem, solution._reader.memory_limit
-    names, dtype = problem._layout.names, solution._state.dtype
+    problem, limit = ordinary(solution).problem, reader_of(solution).memory_limit
+    names, dtype = layout_of(problem).names, vector_of(solution).dtype
     instance = build(
         pack(problem, limit, junction_tree=False, dtype=dtype, rigid=range(len(names)))
     )
     field, bounds = instance.field, instance.blocks.bounds()
-    shapes = {key: problem._layout.shape(problem._layout.scope(key)) for key in keys}
+    shapes = {key: layout_of(problem).shape(layout_of(problem).scope(key)) for key in keys}
     sizes = dict(zip(names, field.graph.sizes, strict=True))
     scopes = [(), *((name,) for name in names), *keys]
     plan = {x: solution.marginal(*x).reshape([sizes[name] for name in x]) for x in scopes}
@@ -119,7 +120,7 @@ def _nearest(plan: dict, walls: dict, bounds: dict, steps: Array, limit: int) ->
     problem = Problem(costs, penalties, 1.0)
     options = {"tol": float(np.finfo(dtype).eps), "max_steps": steps, "memory_limit": limit}
     solver, request = checked_request(problem, init={}, **options)
-    return solver._job(problem, request).solve()
+    return job_for(solver, problem, request).solve()
 
 
 def _ratio(a: Array, b: Array) -> Array:

@@ -19,12 +19,11 @@ from .._inputs.arrays import as_array, as_scalar
 from .._penalties.closed_form import Shortfall
 from .._problem.packing import Packed, pack
 from .._problem.padding import stacked
-from .._problem.problem import Problem, current
+from .._problem.problem import Problem, at_epsilon, current, layout_of, penalty_stores, rebuilt
 from .._results.solution import Solution, each_member
 from .._solve.recipes import Request
 from .._solve.solve import SolveOptions, any_solution, checked_request
-from .._solve.solvers import AbstractSolver
-from .._solve.unblurred.reader import at_epsilon
+from .._solve.solvers import AbstractSolver, job_for
 from .._system.instance import build
 from .result import solve_options
 
@@ -81,14 +80,15 @@ def supervised(
     price = 1.0 if gamma is None else as_scalar(gamma, "gamma")
     problem = Problem({(0, 1): cost}, {0: Shortfall(a, price), 1: Shortfall(b, price)}, epsilon)
     solver, request = checked_request(problem, **keywords)
-    search = _search if problem._layout.has_entropy else _search_unblurred
+    search = _search if layout_of(problem).has_entropy else _search_unblurred
     solution = (search if gamma is None else any_solution)(problem, solver, request)
     result = Supervised(*(getattr(solution, x.name) for x in dataclasses.fields(solution)))
     return report(result, result.status, result.error, throw=throw, tol=options.get("tol"))
 
 
 def _priced(problem: Problem, gamma: Scalar) -> Problem:
-    return eqx.tree_at(lambda p: [x.weight for x in p._penalties], problem, [gamma, gamma])
+    sides = (eqx.tree_at(lambda p: p.weight, x, gamma) for x in penalty_stores(problem))
+    return rebuilt(problem, penalties=tuple(sides))
 
 
 class _Round(NamedTuple):
@@ -101,7 +101,7 @@ class _Round(NamedTuple):
 def _search(problem: Problem, solver: AbstractSolver, request: Request) -> Solution:
     """Raise gamma until a cut proves that no more mass can move."""
     trial = request._replace(unrolled_steps=None, init=frozen(request.init))
-    first = solver._job(frozen(problem), trial)
+    first = job_for(solver, frozen(problem), trial)
     # A cut only asks which pairs are allowed, which needs no extended products.
     packed = (
         pack(first.problem, request.memory_limit) if request.is_extended else first.recipe.packed
@@ -109,7 +109,7 @@ def _search(problem: Problem, solver: AbstractSolver, request: Request) -> Solut
 
     def attempt(last: _Round) -> _Round:
         gamma = on_host(last.gamma) * last.gamma.dtype.type(4)
-        job = solver._job(_priced(frozen(problem), as_array(gamma)), trial)
+        job = job_for(solver, _priced(frozen(problem), as_array(gamma)), trial)
         # A warm start would forgo epsilon-scaling, without which the potentials only drift.
         state = job.run(job.start)
         proven = _moves_all(packed, job.solution(state), request)
@@ -119,7 +119,7 @@ def _search(problem: Problem, solver: AbstractSolver, request: Request) -> Solut
     blank = first.start._replace(status=np.int32(Status.CONVERGED))
     start = _Round(_least_gamma(packed) / 4, blank, constant(False, bool), constant(0, np.int32))
     last = repeat(_is_open, attempt, start)
-    job = solver._job(_priced(problem, as_array(last.gamma)), request)
+    job = job_for(solver, _priced(problem, as_array(last.gamma)), request)
     solution = job.solution(last.state) if request.unrolled_steps is None else job.solve()
     return _judged(solution, last.proven)
 

@@ -25,11 +25,12 @@ from .._inputs.relative import DEFAULT_EPSILON, Relative
 from .._inputs.uniform import is_uniform
 from .._penalties.closed_form import KL, Fixed
 from .._problem.epsilon import for_costs
-from .._problem.problem import Problem
+from .._problem.problem import Problem, layout_of
 from .._results.reader import next_states
 from .._results.solution import Solution, each_member
 from .._solve.several import solve_each, with_room
 from .._solve.solve import SolveOptions, checked_request
+from .._solve.solvers import job_for
 from .inputs import as_count, require_entropy
 from .result import AbstractSeveral
 
@@ -190,7 +191,7 @@ class Trajectories(AbstractSeveral):
 
     def _on(self, t: int, values: Any, name: str) -> Array:
         t = _position(t, len(self.times), "A snapshot")
-        layout, node = self.solutions[max(t - 1, 0)].problem._layout, min(t, 1)
+        layout, node = layout_of(self.solutions[max(t - 1, 0)].problem), min(t, 1)
         array = as_array(layout.in_order(values, (node,), name), name)
         if array.shape[:1] != layout.shapes[node]:
             raise ValueError(
@@ -370,7 +371,7 @@ def trajectories(
     solver, request = checked_request(problems[0], **keywords)
     starts = [None] * len(problems) if init is None else init.solutions
     jobs = [
-        solver._job(x, request._replace(init=start))
+        job_for(solver, x, request._replace(init=start))
         for x, start in zip(problems, starts, strict=True)
     ]
     result = Trajectories(tuple(solve_each(jobs)), tuple(map(as_array, shares)), times)

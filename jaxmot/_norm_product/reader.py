@@ -18,8 +18,9 @@ from .._messages.field import Flat
 from .._messages.machine import Stacked, total
 from .._numerics.implicit import stationary
 from .._problem.packing import Packed, pack
+from .._problem.problem import layout_of
 from .._results.reader import potentials_by_scope
-from .._results.solution import AbstractReader, Solution, remembered
+from .._results.solution import AbstractReader, Solution, dtypes_of, remembered, vector_of
 from .._system.instance import build
 from .beliefs import Beliefs, State, Tables, assemble, project, spread
 from .counting import Given
@@ -39,13 +40,13 @@ class BeliefReader(AbstractReader):
         """The problem with the constants in its costs that the messages were found with."""
 
         def packed() -> Packed:
-            z, nodes = solution._state, range(len(solution.problem.shapes))
+            z, nodes = vector_of(solution), range(len(solution.problem.shapes))
             found = pack(
                 solution.problem, self.memory_limit, junction_tree=False, dtype=z.dtype, rigid=nodes
             )
             if z.dtype != np.float32 or not any(found.graph.fixed):
                 return found
-            is_wide = np.bool_(solution._dtype == np.float64)
+            is_wide = np.bool_(dtypes_of(solution).solved == np.float64)
             keeps = _keeps_constants(found, z, solution.status, is_wide, self.counting)
             return dataclasses.replace(found, keeps_constants=keeps)
 
@@ -54,7 +55,7 @@ class BeliefReader(AbstractReader):
     def _opened(self, solution: Solution) -> tuple[Beliefs, Flat, Array]:
         packed = self._packed(solution)
         beliefs = remembered(solution, "beliefs", lambda: _beliefs(packed, self.counting))
-        return beliefs, solution._state.astype(packed.epsilon.dtype), solution.status
+        return beliefs, vector_of(solution).astype(packed.epsilon.dtype), solution.status
 
     def _factor(self, solution: Solution, scope: Scope) -> tuple[Tables, int, dict[int, int]]:
         """The log-beliefs of the stack and the row that hold the nodes, and each node's axis."""
@@ -73,13 +74,13 @@ class BeliefReader(AbstractReader):
     def marginal(self, solution: Solution, scope: Scope) -> Array:
         tables, row, axes = self._factor(solution, scope)
         found = _marginal(tables, row, solution.status, tuple(axes.values()))
-        return found.reshape(solution.problem._layout.shape(scope))
+        return found.reshape(layout_of(solution.problem).shape(scope))
 
     def apply(self, solution: Solution, values: Array, source: Scope, target: Scope) -> Array:
         tables, row, axes = self._factor(solution, (*source, *target))
         given, asked = (tuple(axes[node] for node in scope) for scope in (source, target))
         found = _apply(tables, row, solution.status, values, given, asked)
-        return found.reshape(len(values), *solution.problem._layout.shape(source))
+        return found.reshape(len(values), *layout_of(solution.problem).shape(source))
 
     def objective(self, solution: Solution) -> Scalar:
         return _objective(*self._opened(solution), self.unrolled)

@@ -23,10 +23,10 @@ from .._messages.products import Tier
 from .._penalties.moments import Moments
 from .._problem.layout import Layout
 from .._problem.packing import Packed, pack
-from .._problem.problem import Problem, current
+from .._problem.problem import Problem, current, layout_of, penalty_stores
 from .._problem.storage import reordering, to_stored
 from .._results.reader import TreeReader
-from .._results.solution import Solution
+from .._results.solution import Solution, reader_of, vector_of
 from .._solve.job import differentiated
 from .._solve.recipes import AbstractRecipe, DualRecipe, Request
 from .._solve.solvers import AbstractSolver, Job
@@ -89,10 +89,10 @@ class NormProduct(AbstractSolver):
 
     def _job(self, problem: Problem, request: Request) -> Job:
         problem, (options, init, steps, limit, is_extended, _) = current(problem), request
-        if is_extended or any(isinstance(x, Moments) for x in problem._penalties):
+        if is_extended or any(isinstance(x, Moments) for x in penalty_stores(problem)):
             what = 'precision="extended"' if is_extended else "Moments"
             raise ValueError(f"NormProduct does not work with {what}. Use the default solver.")
-        layout, unrolled = problem._layout, steps is not None
+        layout, unrolled = layout_of(problem), steps is not None
         is_forest = _is_forest(layout, self.counting)
         # The messages on a graph with loops are stored as they are, so they have no padding.
         rigid = () if is_forest else range(len(layout.names))
@@ -126,10 +126,12 @@ class NormProduct(AbstractSolver):
             same = _structure(init.problem) == _structure(problem)
             if (
                 same
-                and isinstance(init._reader, BeliefReader)
-                and init._reader.counting == self.counting
+                and isinstance(reader_of(init), BeliefReader)
+                and reader_of(init).counting == self.counting
             ):
-                z, epsilon = cast((init._state, init.problem.epsilon), recipe.packed.epsilon.dtype)
+                z, epsilon = cast(
+                    (vector_of(init), init.problem.epsilon), recipe.packed.epsilon.dtype
+                )
                 return state_at(z, epsilon, init.status)
         return recipe.cold()
 
@@ -169,7 +171,7 @@ def _is_forest(layout: Layout, counting: Given | None) -> bool:
 
 def _structure(problem: Problem) -> Hashable:
     """What the order of the messages depends on."""
-    layout = problem._layout
+    layout = layout_of(problem)
     scopes = [tuple(entry.scope for entry in part) for part in (layout.costs, layout.penalties)]
     return layout.names, layout.shapes, *scopes
 

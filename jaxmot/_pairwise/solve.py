@@ -18,7 +18,7 @@ from .._inputs.arrays import as_array
 from .._loop.sweeps import Plain
 from .._messages.field import Flat
 from .._problem.packing import Packed, pack
-from .._problem.problem import Problem, current
+from .._problem.problem import Problem, current, layout_of
 from .._problem.storage import (
     as_solved,
     from_stored,
@@ -29,12 +29,12 @@ from .._problem.storage import (
     with_base,
 )
 from .._results.reader import TreeReader
-from .._results.solution import Solution
+from .._results.solution import Solution, dtypes_of, reader_of
 from .._solve.job import solved
 from .._solve.recipes import AbstractRecipe, with_newton
 from .._solve.sketched import large_clouds
 from .._solve.solve import checked_request
-from .._solve.solvers import Newton, Sinkhorn
+from .._solve.solvers import Newton, Sinkhorn, method_of
 from .._solve.warm import started
 from .._system.instance import build
 from .system import Pairwise
@@ -52,10 +52,10 @@ class Weighted(eqx.Module):
 
     def value(self, glued: Solution, name: str) -> Scalar:
         """The `"objective"` or the transport `"cost"`."""
-        reader = glued._reader
+        reader = reader_of(glued)
         assert isinstance(reader, TreeReader)
-        if self.state.dtype != (dtype := glued._working_dtype):
-            return cast(cast(self, dtype).value(glued, name), glued._result_dtype)
+        if self.state.dtype != (dtype := dtypes_of(glued).working):
+            return cast(cast(self, dtype).value(glued, name), dtypes_of(glued).result)
         recipe = _Recipe.of(
             self.problem,
             self.weights,
@@ -90,7 +90,7 @@ class _Recipe(AbstractRecipe):
         dtype: Any = None,
     ) -> "_Recipe":
         # The centre and the mirrors have no block that could keep mass off added states.
-        rigid = (0, *range(1 + len(weights), len(problem._layout.names)))
+        rigid = (0, *range(1 + len(weights), len(layout_of(problem).names)))
         return _Recipe(
             pack(
                 problem,
@@ -153,12 +153,12 @@ def solve_pairwise(
         )
     problem, glued = current(problem), current(glued)
     recipe = _Recipe.of(problem, weights, mirror_of, request.memory_limit, request.is_extended)
-    start, method = recipe.cold(), solver._method()
+    start, method = recipe.cold(), method_of(solver)
     if earlier is not None:
         z, epsilon = cast((earlier[0].state, earlier[0].problem.epsilon), weights.dtype)
         parts = [
             _reordered(problem, recipe, x, lambda *args: unsigned(from_stored(*args)))
-            for x in parts_of(z, earlier[1]._reader.is_extended)
+            for x in parts_of(z, reader_of(earlier[1]).is_extended)
         ]
         start = started(parts, request.is_extended, epsilon, earlier[1].status)
     if not mirror_of:
@@ -185,10 +185,10 @@ def solve_pairwise(
 
 def _reordered(problem: Problem, recipe: _Recipe, z: Flat, reorder: Any) -> Flat:
     if not recipe.mirrored:
-        return reorder(problem._layout, recipe.packed.graph, z)
+        return reorder(layout_of(problem), recipe.packed.graph, z)
     leaves, mirrors = on_host(z)[: -recipe.mirrored], on_host(z)[-recipe.mirrored :]
     return joined_on_host(
-        [reorder(problem._layout, recipe.packed.graph, leaves), mirrors], device_of(z)
+        [reorder(layout_of(problem), recipe.packed.graph, leaves), mirrors], device_of(z)
     )
 
 

@@ -230,7 +230,7 @@ class Pairwise(AbstractLinearisable):
             return rows - peak(rows, 1)
 
         guides = {k: guide(k) if absorbs else None for k, absorbs in self._with_kernels.items()}
-        return self._with(
+        return self.replaced(
             epsilon=epsilon, kernels=Kernels.of(self.field.costs, guides, epsilon, choice)
         )
 

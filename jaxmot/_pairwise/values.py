@@ -49,7 +49,7 @@ def _offset(system: Pairwise, nodes: Sequence[int], weights: Array) -> Scalar:
 def transport_cost(system: Pairwise, z: Flat) -> Scalar:
     def inward(factor: Scalar) -> list[Stacked]:
         costs = tuple(g.transform(lambda cost: cost._scaled(factor)) for g in system.field.costs)
-        return system._with(costs=costs).inward(z)
+        return system.replaced(costs=costs).inward(z)
 
     one, weights = jnp.ones_like(system.epsilon), jnp.concatenate(system._weights())
     messages, slopes = jax.jvp(inward, (one,), (one,))

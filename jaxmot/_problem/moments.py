@@ -4,11 +4,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from .._core.arrays import on_host
+from .._core.arrays import module_of, on_host
 from .._penalties.moments import Moments
 
 
@@ -33,7 +32,7 @@ def neutral(moments: Moments, real: Bool[np.ndarray, "*entries"], lead: int) -> 
 
     features = _raised(features, lead + 1, real.ndim)
     flat = tuple(axis for axis in axes if axis in given or features.shape[axis] == 1)
-    own, module = real.any(flat, keepdims=True), _module(features)
+    own, module = real.any(flat, keepdims=True), module_of(features)
     shares = (own / own.sum(summed, keepdims=True)).astype(features.dtype)
     # Measured from one of its values, the mean of a constant is exact.
     least = features.min(summed, keepdims=True)
@@ -44,14 +43,10 @@ def neutral(moments: Moments, real: Bool[np.ndarray, "*entries"], lead: int) -> 
         rows = real.any(summed)
         is_by_feature = weight.shape[lead:] == (count,)
         weight = _raised(weight, lead + is_by_feature, rows.ndim)
-        weight = _module(weight).where(rows, weight, 0)
+        weight = module_of(weight).where(rows, weight, 0)
     return eqx.tree_at(lambda x: (x.features, x.weight), moments, (features, weight))
 
 
 def _raised(array: Any, axis: int, rank: int) -> Any:
     """With axes of length 1 before `axis`, up to this rank."""
     return array.reshape(array.shape[:axis] + (1,) * (rank - array.ndim) + array.shape[axis:])
-
-
-def _module(array: Any) -> Any:
-    return jnp if isinstance(array, jax.Array) else np

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -19,6 +18,7 @@ from .._core.arrays import (
     device_of,
     is_eager,
     is_floating,
+    module_of,
     on_device,
     on_host,
 )
@@ -320,7 +320,7 @@ def _masked(group: Group, parts: Sequence[_Part], layout: Layout, graph: Graph) 
         target = target.reshape(
             target.shape[:lead] + (1,) * (real.ndim - target.ndim) + target.shape[lead:]
         )
-        return (jnp if isinstance(target, jax.Array) else np).where(real, target, 0)
+        return module_of(target).where(real, target, 0)
 
     return jax.tree.map(zeroed, group)
 

@@ -1,5 +1,7 @@
 """The specification of a problem."""
 
+import copy
+import dataclasses
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -144,3 +146,35 @@ def current(problem: Problem) -> Problem:
         new = {key: refreshed(x, dtype, stacked=flag) for key, (x, flag) in distinct.items()}
         stores.append(tuple(new[id(x)] for x in given))
     return eqx.tree_at(lambda p: (p._costs, p._penalties), problem, tuple(stores))
+
+
+def layout_of(problem: Problem) -> Layout:
+    return problem._layout
+
+
+def cost_stores(problem: Problem) -> tuple[Any, ...]:
+    """The arrays, objects and stacks that the layout's entries point into."""
+    return problem._costs
+
+
+def penalty_stores(problem: Problem) -> tuple[AbstractPenalty, ...]:
+    return problem._penalties
+
+
+def rebuilt(
+    problem: Problem,
+    layout: Layout | None = None,
+    *,
+    costs: tuple[Any, ...] | None = None,
+    penalties: tuple[AbstractPenalty, ...] | None = None,
+    epsilon: Any = None,
+) -> Problem:
+    """A copy with other parts. Nothing is checked."""
+    parts = {"_layout": layout, "_costs": costs, "_penalties": penalties, "epsilon": epsilon}
+    vars(new := copy.copy(problem)).update({k: x for k, x in parts.items() if x is not None})
+    return new
+
+
+def at_epsilon(problem: Problem, epsilon: Float[Array, ""]) -> Problem:
+    """With entropy, also if the problem had none."""
+    return rebuilt(problem, dataclasses.replace(problem._layout, has_entropy=True), epsilon=epsilon)

@@ -16,11 +16,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import device_of, joined_on_host, on_host, through_host
+from .._core.arrays import device_of, joined_on_host, module_of, on_host, through_host
 from .._graph.graph import Graph
 from .layout import Layout
 from .packing import Packed, block_entries
@@ -53,7 +52,7 @@ def _joined(vector: Any, pieces: Pieces, spare: bool = False) -> Flat:
     """With `spare`, the index after the last entry stands for `-inf`."""
 
     def join(x: Any) -> Any:
-        module = jnp if isinstance(x, jax.Array) else np
+        module = module_of(x)
         x = module.concatenate([x, np.full(1, -np.inf, x.dtype)]) if spare else x
         return module.concatenate([x[k] for k in pieces]) if isinstance(pieces, list) else x[pieces]
 
@@ -85,7 +84,7 @@ def to_stored(layout: Layout, graph: Graph, z: Flat, base: Flat | None = None) -
 
 def _with_level(z: Flat, level: Callable[[Any], Any]) -> Flat:
     def change(x: Any) -> Any:
-        return (jnp if isinstance(x, jax.Array) else np).concatenate([x[:-1], level(x[-1:])])
+        return module_of(x).concatenate([x[:-1], level(x[-1:])])
 
     return through_host(change, z)
 

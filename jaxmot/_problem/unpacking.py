@@ -1,6 +1,5 @@
 """From a `Packed` problem back to a `Problem`, whose nodes keep their padded sizes."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from .._penalties.moments import Moments
 from .groups import Group
 from .layout import Entry, Layout, member
 from .packing import Packed
-from .problem import Problem
+from .problem import Problem, rebuilt
 
 
 def unpacked(packed: Packed, original: Problem) -> Problem:
@@ -40,8 +39,6 @@ def unpacked(packed: Packed, original: Problem) -> Problem:
     blocks, block_stores = terms(graph.blocks, packed.penalties)
     labels = Tags([None] * len(graph.names))
     layout = Layout(graph.names, graph.shapes, costs, blocks, labels, slack=packed.slack)
-    problem = copy.copy(original)
-    vars(problem).update(
-        _costs=cost_stores, _penalties=block_stores, epsilon=packed.epsilon, _layout=layout
+    return rebuilt(
+        original, layout, costs=cost_stores, penalties=block_stores, epsilon=packed.epsilon
     )
-    return problem

@@ -5,21 +5,19 @@ heaviest matching is the cheapest assignment at any epsilon, and the rows' peaks
 """
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import cast, device_of, frozen, is_traced, on_host, take, through_host
+from .._core.arrays import cast, device_of, on_host, take, through_host
 from .._core.compiled import compiled
 from .._core.loop import while_loop
 from .._costs.base import Scalar
 from .._graph.junction_tree import Scope
 from .._problem.layout import member
-
-if TYPE_CHECKING:
-    from .solution import Solution
+from .._problem.problem import Problem, layout_of, penalty_stores
 
 # Given masses are equal if they differ by this share, which covers their rounding in float32.
 _ROUNDING = 1e-5
@@ -29,20 +27,20 @@ _ERRORS, _LARGEST_ERROR = 4, 1e-2
 _DEAREST = 1e30
 
 
-def assignment(solution: "Solution", source: Scope, target: Scope) -> Int[Array, "*source"]:
-    solution = frozen(solution) if is_traced(solution) else solution
-    solution = solution._reader.ordinary(solution)
-    layout = solution.problem._layout
-    logs = on_host(solution._reader.log_marginal(solution, (*source, *target)))
+def assignment(
+    problem: Problem, logs: Array, error: Scalar, source: Scope, target: Scope
+) -> Int[Array, "*source"]:
+    """From the logarithm of the marginal on `(*source, *target)`, and the solution's error."""
+    layout, device, logs = layout_of(problem), device_of((problem, logs)), on_host(logs)
     logs = logs.reshape(math.prod(layout.shape(source)), -1)
-    masses = [_fixed_masses(solution, scope) for scope in (source, target)]
+    masses = [_fixed_masses(problem, scope) for scope in (source, target)]
     if isinstance(logs, np.ndarray):
         # States without mass take no part, so a few sizes of compiled code serve all.
         logs = np.pad(logs, [(0, _spare(n)) for n in logs.shape], constant_values=-np.inf)
         masses = [x if x is None else np.pad(x, (0, _spare(len(x)))) for x in masses]
-    found = _assign(logs, *cast(masses, logs.dtype, to_host=True), solution.error)
+    found = _assign(logs, *cast(masses, logs.dtype, to_host=True), error)
     shape = layout.shape(source)
-    return through_host(lambda x: x[: math.prod(shape)].reshape(shape), found, device_of(solution))
+    return through_host(lambda x: x[: math.prod(shape)].reshape(shape), found, device)
 
 
 def _spare(size: int) -> int:
@@ -50,14 +48,13 @@ def _spare(size: int) -> int:
     return -size % max(16, 2 ** (size.bit_length() - 2))
 
 
-def _fixed_masses(solution: "Solution", scope: Scope) -> Any:
+def _fixed_masses(problem: Problem, scope: Scope) -> Any:
     """These tell equal masses from unequal ones however far the solve got."""
-    problem = solution.problem
-    for entry in problem._layout.penalties:
-        if entry.scope == scope and (store := problem._penalties[entry.store]).is_fixed:
+    for entry in layout_of(problem).penalties:
+        if entry.scope == scope and (store := penalty_stores(problem)[entry.store]).is_fixed:
             target = member(on_host(store), entry.row).bounds()[0]
             xp: Any = np if isinstance(target, np.ndarray | np.generic) else jnp
-            return xp.broadcast_to(target, problem._layout.shape(scope)).ravel()
+            return xp.broadcast_to(target, layout_of(problem).shape(scope)).ravel()
     return None
 
 

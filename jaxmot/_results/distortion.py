@@ -1,6 +1,6 @@
 """The value of a problem's `Gromov` penalties without their weights."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,21 +10,20 @@ from jaxtyping import Array, Float
 from .._core.arrays import cast
 from .._core.compiled import compiled
 from .._costs.base import Scalar
+from .._graph.junction_tree import Scope
 from .._inputs.functions import lifted
 from .._messages.machine import total
 from .._penalties.gromov import Gromov
 from .._problem.distortions import with_coupling
 from .._problem.layout import member
-
-if TYPE_CHECKING:
-    from .solution import Solution
+from .._problem.problem import Problem, layout_of, penalty_stores
 
 
-def distortion(solution: "Solution") -> Scalar:
-    problem, terms = solution.problem, []
-    for entry in problem._layout.penalties:
-        if isinstance(store := problem._penalties[entry.store], Gromov):
-            coupling = solution._reader.marginal(solution, entry.scope)
+def distortion(problem: Problem, marginal: Callable[[Scope], Array]) -> Scalar:
+    terms = []
+    for entry in layout_of(problem).penalties:
+        if isinstance(store := penalty_stores(problem)[entry.store], Gromov):
+            coupling = marginal(entry.scope)
             penalty = cast(lifted(member(store, entry.row)), coupling.dtype)
             terms.append(_unweighted(*with_coupling(penalty, coupling)))
     if not terms:

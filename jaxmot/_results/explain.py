@@ -1,10 +1,9 @@
 """Says where a solve failed: which scopes and states, and by how much. It runs in NumPy."""
 
-import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,13 +14,13 @@ from .._graph.junction_tree import Scope
 from .._penalties.base import AbstractJointPenalty, AbstractPenalty
 from .._penalties.moments import Moments
 from .._problem.layout import Layout, member
+from .._problem.problem import Problem, cost_stores, layout_of, penalty_stores
 from .._problem.terms import ROUNDED, total_slack
-
-if TYPE_CHECKING:
-    from .solution import Solution
 
 # How many scopes are named, and how many states of each.
 _SHOWN = 3
+# A solve that is infeasible within so many steps has a state that no mass can reach.
+_AT_ONCE = 32
 
 
 class _Scope(NamedTuple):
@@ -32,25 +31,33 @@ class _Scope(NamedTuple):
     upper: np.ndarray
 
 
-def remedies(solution: "Solution") -> Remedies:
-    problem, reader = solution.problem, solution._reader
-    is_exact = all(getattr(cost, "_extends", True) for cost in problem._costs)
+class Reading(NamedTuple):
+    """What a solution's last state tells, whatever its status."""
+
+    epsilon: float
+    potentials: dict[Scope, Any]
+    marginal: Callable[[Scope], Any]
+    steps: int
+
+
+def remedies(problem: Problem, is_offered: bool) -> Remedies:
+    """`is_offered` tells whether the solver could still turn to extended precision."""
+    is_exact = all(getattr(cost, "_extends", True) for cost in cost_stores(problem))
     # The potentials of penalties on whole marginals gain no digits.
-    is_plain = not any(isinstance(x, AbstractJointPenalty) for x in problem._penalties)
-    is_offered = reader.extends and not (reader.is_extended or getattr(reader, "unrolled", False))
+    is_plain = not any(isinstance(x, AbstractJointPenalty) for x in penalty_stores(problem))
     return ENTROPIC._replace(
         can_extend=is_exact and is_plain and is_offered, has_approximate_cost=not is_exact
     )
 
 
-def _scopes(solution: "Solution") -> list[_Scope]:
-    problem, found = solution.problem, {}
-    for key, scope, store, row in problem._layout.penalties:
-        penalty = member(jax.device_get(problem._penalties[store]), row)
+def _scopes(problem: Problem) -> list[_Scope]:
+    found = {}
+    for key, scope, store, row in layout_of(problem).penalties:
+        penalty = member(jax.device_get(penalty_stores(problem)[store]), row)
         found.setdefault(scope, (key, []))[1].append(penalty)
     scopes = []
     for scope, (key, penalties) in found.items():
-        shape = problem._layout.shape(scope)
+        shape = layout_of(problem).shape(scope)
         lower, upper = (
             np.stack([np.broadcast_to(np.asarray(p.bounds()[k], float), shape) for p in penalties])
             for k in (0, 1)
@@ -121,21 +128,19 @@ def _asked(x: _Scope, mass: np.ndarray, potential: Any, epsilon: float) -> np.nd
     return np.where(np.isfinite(cavity), wanted, np.clip(mass, x.lower, x.upper))
 
 
-def places(solution: "Solution") -> list[str]:
+def places(problem: Problem, status: Status, read: Callable[[], Reading]) -> list[str]:
     """A few sentences on the scopes and states that are furthest from what is asked of them."""
-    layout, status = solution.problem._layout, Status(int(solution.status))
+    layout = layout_of(problem)
     if status == Status.INVALID_INPUT or not layout.penalties:
         return []
     with np.errstate(all="ignore"):
-        scopes = _scopes(solution)
+        scopes = _scopes(problem)
         slack = total_slack([p.bounds()[0] for x in scopes for p in x.penalties])
         if lines := list(itertools.islice(_contradictions(layout, scopes, slack), _SHOWN)):
             return [*lines, ROUNDED]
         if lines := list(itertools.islice(_sums_out_of_reach(layout, scopes), _SHOWN)):
             return lines
-        # An infeasible solution reads as NaN, but its last state tells where the conflict lies.
-        last = dataclasses.replace(solution, status=np.int32(Status.MAX_STEPS))
-        return list(_residuals(last, scopes, status))
+        return list(_residuals(layout, read(), scopes, status))
 
 
 class _HardSums(NamedTuple):
@@ -225,15 +230,16 @@ def _missed_sums(layout: Layout, scopes: list[_Scope], masses: list[np.ndarray])
                 yield f"On {x.key!r}, {'; '.join(missed)}.{caveat}"
 
 
-def _residuals(solution: "Solution", scopes: list[_Scope], status: Status) -> Iterator[str]:
-    layout, epsilon = solution.problem._layout, float(solution._reader.epsilon(solution))
-    potentials = solution._reader.potentials(solution) if solution._reader.has_potentials else {}
-    masses = [np.asarray(solution._reader.marginal(solution, x.scope), float) for x in scopes]
+def _residuals(
+    layout: Layout, last: Reading, scopes: list[_Scope], status: Status
+) -> Iterator[str]:
+    epsilon, potentials = last.epsilon, last.potentials
+    masses = [np.asarray(last.marginal(x.scope), float) for x in scopes]
     if status == Status.INFEASIBLE:
         starved = [
             (x, _largest(x.lower * ~(mass > 0))) for x, mass in zip(scopes, masses, strict=True)
         ]
-        if len(starved := [pair for pair in starved if pair[1]]) and not int(solution.steps) > 32:
+        if len(starved := [pair for pair in starved if pair[1]]) and last.steps <= _AT_ONCE:
             for x, states in starved[:_SHOWN]:
                 names = ", ".join(_state(layout, x.scope, k) for k in states)
                 yield (

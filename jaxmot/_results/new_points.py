@@ -1,12 +1,12 @@
 """A plan extended to new points of one node. Their own potential cancels in any conditional."""
 
-import copy
 import dataclasses
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from .._core.arrays import cast, device_of, joined_on_host, on_host
 from .._core.status import finite, require
@@ -17,11 +17,7 @@ from .._inputs.order import Order
 from .._penalties.closed_form import Box
 from .._problem.layout import Entry, Layout, member
 from .._problem.packing import block_entries
-from .._problem.problem import Problem
-from .._problem.storage import parts_of
-
-if TYPE_CHECKING:
-    from .solution import Solution
+from .._problem.problem import Problem, cost_stores, layout_of, penalty_stores, rebuilt
 
 
 def _for_each_cost(layout: Layout, node: int, points: Any, axes: Axes | None) -> Iterator[Any]:
@@ -37,8 +33,8 @@ def _for_each_cost(layout: Layout, node: int, points: Any, axes: Axes | None) ->
 def _moved_costs(
     problem: Problem, node: int, each: Iterator[Any]
 ) -> tuple[tuple[Entry, ...], tuple]:
-    entries, stores = [], list(problem._costs)
-    for entry in problem._layout.costs:
+    entries, stores = [], list(cost_stores(problem))
+    for entry in layout_of(problem).costs:
         if node not in entry.scope:
             entries.append(entry)
         elif len(entry.scope) > 1:
@@ -56,13 +52,14 @@ def _moved_costs(
     return tuple(entries), tuple(stores)
 
 
-def at_points(solution: "Solution", node: int, points: Any) -> "Solution":
-    """The solution with `points` as the states of the node, and no potential on them."""
-    given, axes = solution.problem._layout, axes_of(points)
-    solution = solution._reader.ordinary(solution)
-    old, layout, dtype = solution.problem, solution.problem._layout, solution._state.dtype
-    if solution.approximate:
-        raise ValueError("at needs the whole plan, which NormProduct lacks here. Use Sinkhorn().")
+def with_new_points(
+    given: Layout, old: Problem, parts: Sequence[Array], node: int, points: Any
+) -> tuple[Problem, Array]:
+    """The problem with `points` as the node's states, and its scalings with none on them.
+
+    `parts` are the stored scalings of `old`, and `given` is the layout that has the labels.
+    """
+    axes, layout, dtype = axes_of(points), layout_of(old), parts[0].dtype
     if shared := [x.key for x in layout.penalties if node in x.scope and len(x.scope) > 1]:
         raise ValueError(
             f"The potential on {shared[0]!r} has no values at new points. at needs a source whose "
@@ -75,7 +72,7 @@ def at_points(solution: "Solution", node: int, points: Any) -> "Solution":
     each = _for_each_cost(given, node, points.reshape(len(points), -1), axes)
     costs, stores = _moved_costs(old, node, each)
 
-    problem, free = copy.copy(old), Entry(layout.names[node], (node,), len(old._penalties), None)
+    free = Entry(layout.names[node], (node,), len(penalty_stores(old)), None)
     new = dataclasses.replace(
         unlabelled(layout),
         shapes=tuple((len(points),) if k == node else x for k, x in enumerate(layout.shapes)),
@@ -83,12 +80,7 @@ def at_points(solution: "Solution", node: int, points: Any) -> "Solution":
         penalties=(*(x for x in layout.penalties if x.scope != (node,)), free),
         room=None,
     )
-    for name, value in (
-        ("_costs", stores),
-        ("_penalties", (*old._penalties, Box())),
-        ("_layout", new),
-    ):
-        object.__setattr__(problem, name, value)
+    problem = rebuilt(old, new, costs=stores, penalties=(*penalty_stores(old), Box()))
 
     scopes = [entry.scope for entry, _ in block_entries(old)]
     ends = np.cumsum([0, *(math.prod(layout.shape(scope)) for scope in scopes)])
@@ -97,9 +89,7 @@ def at_points(solution: "Solution", node: int, points: Any) -> "Solution":
     ]
     pieces = [
         piece
-        for part in on_host(parts_of(solution._state, solution._reader.is_extended))
+        for part in on_host(parts)
         for piece in (*(part[k] for k in kept), np.zeros(len(points) + 1, dtype))
     ]
-    return dataclasses.replace(
-        solution, problem=problem, _state=joined_on_host(pieces, device_of(old))
-    )
+    return problem, joined_on_host(pieces, device_of(old))

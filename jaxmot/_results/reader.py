@@ -25,6 +25,7 @@ from .._messages.machine import Stacked, total
 from .._numerics.implicit import stationary
 from .._problem.packing import Packed, pack
 from .._problem.padding import cropped, stacked
+from .._problem.problem import layout_of
 from .._problem.storage import as_solved, from_stored, parts_of
 from .._system.blocks import pairing
 from .._system.dual import Dual
@@ -50,7 +51,7 @@ class TreeReader(AbstractReader):
             is_extended=self.is_extended,
         )
         z, *base = (
-            from_stored(problem._layout, packed.graph, x)
+            from_stored(layout_of(problem), packed.graph, x)
             for x in parts_of(stored, self.is_extended)
         )
         return dataclasses.replace(packed, base=base[0]) if base else as_solved(packed, z), z
@@ -61,7 +62,7 @@ class TreeReader(AbstractReader):
     def _read(
         self, solution: Solution, keep: Scope, tilt: Scope | None, values: Any, is_log: bool = False
     ) -> Array:
-        (packed, z, status), layout = self._parts(solution), solution.problem._layout
+        (packed, z, status), layout = self._parts(solution), layout_of(solution.problem)
         local = programs(packed.graph).local(keep, tilt)
         if local is None:
             packed, z = self._packed(solution, (keep, tilt or ()))
@@ -268,7 +269,7 @@ def _duality_gap(packed: Packed, z: Flat, status: Array) -> Scalar:
 
 
 def potentials_by_scope(solution: Solution, packed: Packed, z: Flat) -> dict[Scope, Array]:
-    layout, graph = solution.problem._layout, packed.graph
+    layout, graph = layout_of(solution.problem), packed.graph
     groups = [list(group) for group in on_host(_potentials(packed, z, solution.status))]
     found: dict[Scope, list[Array]] = {}
     for scope, group, row in graph.blocks:

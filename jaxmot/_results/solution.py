@@ -2,12 +2,13 @@
 
 import abc
 import dataclasses
+import functools
 import math
 import operator
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,19 +17,20 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._core.arrays import cast, is_traced, on_host, through_host
+from .._core.arrays import cast, frozen, is_traced, on_host, through_host
 from .._core.logdomain import safe_log
 from .._core.result import AbstractOutcome
-from .._core.status import Remedies
+from .._core.status import Remedies, Status
 from .._graph.junction_tree import Scope
 from .._inputs.arrays import as_array
 from .._inputs.labels import as_pandas
-from .._problem.problem import Problem
+from .._problem.problem import Problem, layout_of
 from .._problem.scopes import Key, Node, as_nodes
+from .._problem.storage import parts_of
 from .assignment import assignment
 from .distortion import distortion
-from .explain import places, remedies
-from .new_points import at_points
+from .explain import Reading, places, remedies
+from .new_points import with_new_points
 
 T = TypeVar("T")
 
@@ -55,10 +57,18 @@ class AbstractReader(abc.ABC):
         return solution.problem.epsilon
 
     def remedies(self, solution: "Solution") -> Remedies:
-        return remedies(solution)
+        is_offered = self.extends and not (self.is_extended or getattr(self, "unrolled", False))
+        return remedies(solution.problem, is_offered)
 
     def places(self, solution: "Solution") -> list[str]:
-        return places(solution)
+        def read() -> Reading:
+            # An infeasible solution reads as NaN, but its last state tells where the conflict lies.
+            last = dataclasses.replace(solution, status=np.int32(Status.MAX_STEPS))
+            potentials = self.potentials(last) if self.has_potentials else {}
+            marginal = functools.partial(self.marginal, last)
+            return Reading(float(self.epsilon(last)), potentials, marginal, int(last.steps))
+
+        return places(solution.problem, Status(int(solution.status)), read)
 
     def lower_bound(self, solution: "Solution") -> Float[Array, ""]:
         raise ValueError(
@@ -129,21 +139,6 @@ class Solution(AbstractOutcome):
             self._dtype = self._state.dtype
 
     @property
-    def _result_dtype(self) -> np.dtype:
-        if self._state.dtype not in (np.float32, np.float64):
-            raise ValueError(
-                f"This solution was cast to {self._state.dtype}, which has too few digits for its "
-                "potentials. Keep it in float32 or float64, and cast what you read from it."
-            )
-        return jax.dtypes.canonicalize_dtype(self._state.dtype)
-
-    @property
-    def _working_dtype(self) -> np.dtype:
-        """Scalings that float32 found keep their meaning only there."""
-        dtype = self._result_dtype
-        return np.dtype(np.float32) if self._dtype == np.float32 else dtype
-
-    @property
     def approximate(self) -> bool:
         """Whether this solves `NormProduct`'s approximation of a graph with loops."""
         return self._reader.approximate
@@ -155,7 +150,7 @@ class Solution(AbstractOutcome):
 
     def marginal(self, *nodes: Node) -> Float[Array, "*shape"]:
         """The plan's marginal on any nodes, with their shapes joined. No node gives the total."""
-        layout = self.problem._layout
+        layout = layout_of(self.problem)
         scope = layout.scope(nodes[0] if len(nodes) == 1 else nodes)
         return self._each(lambda s: self._reader.marginal(s, scope))
 
@@ -171,7 +166,7 @@ class Solution(AbstractOutcome):
         """
         if is_traced(self) or jnp.ndim(self.status):
             raise ValueError("table needs one concrete solution. Use marginal under jit and vmap.")
-        layout = self.problem._layout
+        layout = layout_of(self.problem)
         scope = layout.scope(nodes[0] if len(nodes) == 1 else nodes)
         sizes = [math.prod(layout.shapes[node]) for node in scope]
         axes = [(layout.names[node], layout.labels[node]) for node in scope]
@@ -196,7 +191,9 @@ class Solution(AbstractOutcome):
 
         This is the Gromov-Wasserstein distance as POT reports it, with no root taken.
         """
-        return self._each(distortion)
+        return self._each(
+            lambda s: distortion(s.problem, functools.partial(self._reader.marginal, s))
+        )
 
     @property
     def duality_gap(self) -> Float[Array, ""]:
@@ -219,7 +216,7 @@ class Solution(AbstractOutcome):
         It is `-inf` where the penalty allows no mass. A constant can move between fixed scopes, so
         their potentials are shifted to have equal means under their targets.
         """
-        layout = self.problem._layout
+        layout = layout_of(self.problem)
         keys = {entry.scope: entry.key for entry in reversed(layout.penalties)}
 
         def read(solution: Solution) -> dict[Key, Array]:
@@ -240,13 +237,13 @@ class Solution(AbstractOutcome):
         The source is then one node, and all costs that join it to others are costs on points.
         The columns of a `DataFrame` are matched with those of the cost's points by name.
         """
-        layout = self.problem._layout
+        layout = layout_of(self.problem)
         given, asked = layout.scope(source), layout.scope(target)
         values = layout.in_order(values, asked, "values")
         if at is not None:
             if len(given) != 1 or given[0] in asked:
                 raise ValueError("With at, the source must be one node that is not in the target.")
-            return self._each(lambda s: at_points(s, given[0], at).apply(values, source, target))
+            return self._each(lambda s: _at_points(s, given[0], at).apply(values, source, target))
         values, shape = as_array(values, "values"), layout.shape(asked)
         if values.shape[: len(shape)] != shape:
             if values.shape[:1] != (math.prod(shape),):
@@ -256,7 +253,7 @@ class Solution(AbstractOutcome):
                 )
             shape = values.shape[:1]
         features = values.shape[len(shape) :]
-        columns = on_host(cast(values, self._working_dtype)).reshape(math.prod(shape), -1).T
+        columns = on_host(cast(values, dtypes_of(self).working)).reshape(math.prod(shape), -1).T
         columns = columns.reshape(len(columns), *layout.shape(asked))
 
         def arrange(found: Array) -> Array:
@@ -282,9 +279,15 @@ class Solution(AbstractOutcome):
         assert solution.assignment().tolist() == [1, 2, 0]
         ```
         """
-        both = self.problem._layout.scope((*as_nodes(source), *as_nodes(target)))
+        both = layout_of(self.problem).scope((*as_nodes(source), *as_nodes(target)))
         count = len(as_nodes(source))
-        return self._each(lambda s: assignment(s, both[:count], both[count:]))
+
+        def read(solution: Solution) -> Array:
+            solution = ordinary(frozen(solution) if is_traced(solution) else solution)
+            logs = solution._reader.log_marginal(solution, both)
+            return assignment(solution.problem, logs, solution.error, both[:count], both[count:])
+
+        return self._each(read)
 
     def sample(self, key: PRNGKeyArray, n: int) -> dict[Node, Int[Array, "n"]]:
         """`n` exact draws from the plan over its total mass, as each node's flat state indices.
@@ -293,7 +296,7 @@ class Solution(AbstractOutcome):
         """
         if is_traced(n) or operator.index(n) < 1:
             raise ValueError(f"n must be a positive integer that is known under jit, not {n!r}.")
-        names = self.problem._layout.names
+        names = layout_of(self.problem).names
         return self._each(
             lambda s: OrderedDict(zip(names, self._reader.sample(s, key, int(n)), strict=True))
         )
@@ -310,10 +313,49 @@ class Solution(AbstractOutcome):
         return self._reader.places(self)
 
     def _each(self, fn: Callable[["Solution"], T]) -> T:
-        if self._state.dtype == (dtype := self._working_dtype):
+        if self._state.dtype == (dtype := dtypes_of(self).working):
             return each_member(self, fn)
         narrow = remembered(self, "narrow", lambda: cast(self, dtype))
-        return cast(each_member(narrow, fn), self._result_dtype)
+        return cast(each_member(narrow, fn), dtypes_of(self).result)
+
+
+class Dtypes(NamedTuple):
+    solved: np.dtype | None  # None if an old file does not tell
+    working: np.dtype  # scalings that float32 found keep their meaning only there
+    result: np.dtype
+
+
+def dtypes_of(solution: Solution) -> Dtypes:
+    if (stored := solution._state.dtype) not in (np.float32, np.float64):
+        raise ValueError(
+            f"This solution was cast to {stored}, which has too few digits for its "
+            "potentials. Keep it in float32 or float64, and cast what you read from it."
+        )
+    solved, result = solution._dtype, jax.dtypes.canonicalize_dtype(stored)
+    return Dtypes(solved, np.dtype(np.float32) if solved == np.float32 else result, result)
+
+
+def vector_of(solution: Solution) -> Float[Array, "entries"]:
+    """The stored vector, whose meaning its reader knows."""
+    return solution._state
+
+
+def reader_of(solution: Solution) -> AbstractReader:
+    return solution._reader
+
+
+def ordinary(start: T) -> T:
+    """A solution as that of a problem with entropy and no smooth penalty. Anything else stays."""
+    return start._reader.ordinary(start) if isinstance(start, Solution) else start  # pyright: ignore[reportReturnType]
+
+
+def _at_points(solution: Solution, node: int, points: Any) -> Solution:
+    given, solution = layout_of(solution.problem), ordinary(solution)
+    if solution.approximate:
+        raise ValueError("at needs the whole plan, which NormProduct lacks here. Use Sinkhorn().")
+    parts = parts_of(solution._state, solution._reader.is_extended)
+    problem, state = with_new_points(given, solution.problem, parts, node, points)
+    return dataclasses.replace(solution, problem=problem, _state=state)
 
 
 def each_member(result: Any, fn: Callable[[Any], T]) -> T:

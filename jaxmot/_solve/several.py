@@ -1,6 +1,5 @@
 """Solves several problems of one model, so that they share compiled code whatever their sizes."""
 
-import copy
 import dataclasses
 from collections.abc import Hashable, Sequence
 
@@ -12,7 +11,7 @@ from jax import lax
 from .._core.arrays import frozen, is_eager, stack
 from .._loop.state import State
 from .._problem.padding import common_sizes
-from .._problem.problem import Problem
+from .._problem.problem import Problem, layout_of, rebuilt
 from .._results.solution import Solution
 from .job import differentiated, run, solved
 from .recipes import AbstractRecipe
@@ -21,12 +20,12 @@ from .solvers import Job
 
 def with_room(problems: Sequence[Problem]) -> list[Problem]:
     """The problems, which have two flat nodes each, with a few padded shapes in common."""
-    pairs = [tuple(shape[0] for shape in x._layout.shapes) for x in problems]
-    sizes, result = common_sizes(pairs), list(map(copy.copy, problems))
-    for problem, pair in zip(result, pairs, strict=True):
-        room = tuple((sizes[size],) for size in pair)
-        object.__setattr__(problem, "_layout", dataclasses.replace(problem._layout, room=room))
-    return result
+    pairs = [tuple(shape[0] for shape in layout_of(x).shapes) for x in problems]
+    sizes = common_sizes(pairs)
+    return [
+        rebuilt(x, dataclasses.replace(layout_of(x), room=tuple((sizes[size],) for size in pair)))
+        for x, pair in zip(problems, pairs, strict=True)
+    ]
 
 
 def _solved_in_turn(job: Job, recipes: AbstractRecipe, starts: State) -> State:

@@ -13,7 +13,7 @@ from .._core.progress import Progress
 from .._core.status import positive, report, require
 from .._inputs.arrays import as_scalar
 from .._problem.packing import DEFAULT_MEMORY_LIMIT
-from .._problem.problem import Problem
+from .._problem.problem import Problem, layout_of
 from .._results.solution import Solution
 from .outer.solve import solution_of
 from .recipes import Request
@@ -94,7 +94,7 @@ def solve(
 
 def any_solution(problem: Problem, solver: AbstractSolver, request: Request) -> Solution:
     """With entropy or without. Nothing is reported."""
-    return (solution_of if problem._layout.has_entropy else unblurred)(problem, solver, request)
+    return (solution_of if layout_of(problem).has_entropy else unblurred)(problem, solver, request)
 
 
 def checked_request(
@@ -120,9 +120,9 @@ def checked_request(
     if np.ndim(problem.epsilon) or (isinstance(init, Solution) and jnp.ndim(init.status)):
         raise ValueError("The problem or init is a batch. Solve a batch with jax.vmap.")
     solver = as_solver(solver)
-    if isinstance(init, Solution) and not init.problem._layout.has_entropy:
+    if isinstance(init, Solution) and not layout_of(init.problem).has_entropy:
         init = UnblurredReader.last(frozen(init))
-    has_entropy, dtype = problem._layout.has_entropy, common_dtype(problem)
+    has_entropy, dtype = layout_of(problem).has_entropy, common_dtype(problem)
     default_steps = solver._default_steps(problem) * (1 if has_entropy else 10)
     options = make_options(dtype, tol, max_steps, progress, entry_tol, default_steps=default_steps)
     if not has_entropy:

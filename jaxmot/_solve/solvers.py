@@ -13,7 +13,7 @@ from .._loop.state import State
 from .._loop.sweeps import Greedy, Plain
 from .._messages.field import Flat
 from .._problem.packing import pack
-from .._problem.problem import Problem, current
+from .._problem.problem import Problem, current, layout_of
 from .._problem.storage import to_stored
 from .._results.reader import TreeReader
 from .._results.solution import AbstractReader, Solution, remembered
@@ -75,7 +75,7 @@ class AbstractSolver(eqx.Module):
             with_newton(self._method(), recipe, is_sharp=request.is_sharp),
             request,
             warm_state(problem, packed, request.init) or recipe.cold(),
-            lambda state: to_stored(problem._layout, packed.graph, state.z, state.base),
+            lambda state: to_stored(layout_of(problem), packed.graph, state.z, state.base),
             TreeReader(
                 request.memory_limit,
                 request.unrolled_steps is not None,
@@ -123,7 +123,7 @@ class Sinkhorn(AbstractSolver):
 
     def _default_steps(self, problem: Problem) -> int:
         greedy = self.schedule == "greedy"
-        return 10_000 * (max(1, len(problem._layout.penalties)) if greedy else 1)
+        return 10_000 * (max(1, len(layout_of(problem).penalties)) if greedy else 1)
 
 
 class Newton(AbstractSolver):
@@ -145,3 +145,11 @@ class Newton(AbstractSolver):
 
     def _default_steps(self, problem: Problem) -> int:
         return 1_000
+
+
+def job_for(solver: AbstractSolver, problem: Problem, request: Request) -> Job:
+    return solver._job(problem, request)
+
+
+def method_of(solver: AbstractSolver) -> AbstractMethod:
+    return solver._method()

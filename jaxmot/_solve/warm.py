@@ -16,9 +16,9 @@ from .._loop.state import State, state_at
 from .._messages.field import Flat, has_levels
 from .._problem.layout import Layout
 from .._problem.packing import Packed, block_entries
-from .._problem.problem import Problem
+from .._problem.problem import Problem, layout_of
 from .._problem.storage import from_stored, parts_of, reordered, unsigned
-from .._results.solution import Solution
+from .._results.solution import Solution, reader_of, vector_of
 from .._system.instance import build
 
 
@@ -28,18 +28,18 @@ def warm_state(problem: Problem, packed: Packed, init: Solution | Mapping | None
         return None
     dtype, graph = packed.epsilon.dtype, packed.graph
     if isinstance(init, Mapping):
-        potentials = from_stored(problem._layout, graph, _as_stored(problem, init, dtype))
+        potentials = from_stored(layout_of(problem), graph, _as_stored(problem, init, dtype))
         return started([_scalings(packed, potentials)], graph.is_extended, packed.epsilon)
-    parts = parts_of(init._state, init._reader.is_extended)
+    parts = parts_of(vector_of(init), reader_of(init).is_extended)
     parts = [cast(reordered(x, problem, init.problem), dtype) for x in parts]
     parts[0] = unsigned(parts[0])
-    earlier = dataclasses.replace(graph, is_extended=init._reader.is_extended)
-    if has_levels(earlier, init._state.dtype) and not (
+    earlier = dataclasses.replace(graph, is_extended=reader_of(init).is_extended)
+    if has_levels(earlier, vector_of(init).dtype) and not (
         has_levels(graph, dtype) and any(graph.fixed)
     ):
         # Dropping it only shifts the total mass, which a sweep restores.
         parts[0] = parts[0].at[-1].set(0)
-    parts = [from_stored(problem._layout, graph, x) for x in parts]
+    parts = [from_stored(layout_of(problem), graph, x) for x in parts]
     return started(
         parts, graph.is_extended, cast(init.problem.epsilon, dtype, to_host=True), init.status
     )
@@ -55,7 +55,7 @@ def started(parts: Sequence[Flat], is_extended: bool, *arguments: Any) -> State:
 
 def _as_stored(problem: Problem, potentials: Mapping[Any, Any], dtype: np.dtype) -> Flat:
     """Each scope's potential goes to its last block, which is the fixed one if there is any."""
-    layout = problem._layout
+    layout = layout_of(problem)
     scopes = [entry.scope for entry, _ in block_entries(problem)]
     parts: list[Any] = [np.zeros(math.prod(layout.shape(scope)), dtype) for scope in scopes]
     last = {scope: k for k, scope in enumerate(scopes)}

@@ -161,11 +161,11 @@ class AbstractLinearisable(AbstractSystem):
 
     def settled(self, fn: Callable[[Self], T]) -> T:
         """`fn(self)`, with the choice between kernels and exact products made once, outside."""
-        return self.field.settled(lambda field: fn(self._with(field)))
+        return self.field.settled(lambda field: fn(self.replaced(field)))
 
     def exact(self) -> Self:
-        return self._with(kernels=Kernels())
+        return self.replaced(kernels=Kernels())
 
-    def _with(self, field: Field | None = None, **changes: Any) -> Self:
+    def replaced(self, field: Field | None = None, **changes: Any) -> Self:
         field = dataclasses.replace(field or self.field, **changes)
         return dataclasses.replace(self, instance=dataclasses.replace(self.instance, field=field))

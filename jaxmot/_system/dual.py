@@ -83,7 +83,9 @@ class Dual(AbstractLinearisable):
     def prepared(
         self, epsilon: Scalar, z: Flat, guided: Bool[Array, ""] | None, choice: Choice
     ) -> "Dual":
-        return self._with(prepare.prepared(self._with(epsilon=epsilon).field, z, guided, choice))
+        return self.replaced(
+            prepare.prepared(self.replaced(epsilon=epsilon).field, z, guided, choice)
+        )
 
     def cavities(self, z: Flat, *, reversible: bool = True) -> Flat:
         # The level is its own solution.

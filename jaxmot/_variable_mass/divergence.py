@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from .._core.arrays import cast, common_dtype
 from .._core.compiled import compiled
 from .._core.options import own_solver
-from .._core.result import AbstractOutcome
+from .._core.result import AbstractOutcome, diagnosis
 from .._core.status import Remedies, report, worst_status
 from .._costs.dense import as_cost
 from .solve import VariableMassResult, in_one_order, read_inputs, solved, with_labels
@@ -44,7 +44,7 @@ class VariableMassDivergence(AbstractOutcome):
         return self.terms[0].table()
 
     def _remedies(self) -> Remedies:
-        return self.terms[0]._remedies()
+        return diagnosis(self.terms[0]).remedies()
 
 
 def _self_costs(cost: Any, given: Any) -> tuple[Any, ...]:

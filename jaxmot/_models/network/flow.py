@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.arrays import cast, common_dtype, is_traced, on_host
+from ..._core.result import diagnosis
 from ..._core.status import Status, non_negative, report, require
 from ..._costs.sparse import Sparse
 from ..._inputs.arrays import as_array
@@ -76,7 +77,7 @@ class NetworkFlow(AbstractResult):
     def _places(self) -> list[str]:
         """The links whose capacities the solve presses on, if it failed."""
         if not self._names:  # different networks were stacked
-            return self.solution._places()
+            return diagnosis(self.solution).places()
         last = dataclasses.replace(self.solution, status=np.int32(Status.MAX_STEPS))
         if not self.converged and (cut := self._cut_off()):
             return [cut]
@@ -90,7 +91,7 @@ class NetworkFlow(AbstractResult):
             load = np.nan_to_num(flow / capacity, posinf=0).max(0)
         worst = [k for k in np.argsort(-pressure)[:5] if pressure[k] > 0.05 * pressure.max() > 0]
         if self.converged or not worst:
-            return self.solution._places()
+            return diagnosis(self.solution).places()
         names = "; ".join(
             f"link {k} ({links[k][0]} to {links[k][1]})"
             + f", at {load[k]:.1%}" * bool(load[k] > 1.001)

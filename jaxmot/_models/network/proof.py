@@ -22,13 +22,12 @@ from ..._inputs.relative import Relative
 from ..._loop.control import COARSE
 from ..._loop.state import State
 from ..._problem.epsilon import for_costs
-from ..._problem.problem import Problem
+from ..._problem.problem import Problem, at_epsilon, layout_of
 from ..._results.solution import Solution
 from ..._solve.job import run
 from ..._solve.recipes import Request
 from ..._solve.solve import any_solution
-from ..._solve.solvers import AbstractSolver, Job
-from ..._solve.unblurred.reader import at_epsilon
+from ..._solve.solvers import AbstractSolver, Job, job_for
 
 # The steps after which the tolls are first examined. Each later round is twice as long.
 _FIRST_ROUND = 1000
@@ -65,13 +64,13 @@ def _is_impossible(trips: Trips, potentials: Float[Array, "horizon states"]) -> 
 def solved_or_refuted(
     problem: Problem, solver: AbstractSolver, request: Request, trips: Trips
 ) -> Solution:
-    if problem._layout.has_entropy:
-        return _in_rounds(solver._job(problem, request), trips)
+    if layout_of(problem).has_entropy:
+        return _in_rounds(job_for(solver, problem, request), trips)
     # Whether the demand can pass shows soonest at an easy epsilon.
     options = frozen(request.options)
     easy = cast(for_costs(Relative(), [as_array(frozen(trips.prices))]), options.tol.dtype)
     rough = dataclasses.replace(options, tol=jnp.maximum(options.tol, COARSE), entry_tol=None)
-    job = solver._job(at_epsilon(frozen(problem), easy), request._replace(options=rough))
+    job = job_for(solver, at_epsilon(frozen(problem), easy), request._replace(options=rough))
     first = _in_rounds(job, trips)
     is_open = first.converged | has_status(first.status, Status.INACCURATE)
     options = dataclasses.replace(options, max_steps=jnp.where(is_open, options.max_steps, 0))

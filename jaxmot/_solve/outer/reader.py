@@ -14,7 +14,7 @@ from ..._graph.junction_tree import Scope
 from ..._messages.field import Flat
 from ..._numerics.implicit import stationary
 from ..._results.reader import TreeReader
-from ..._results.solution import AbstractReader, Solution, remembered
+from ..._results.solution import AbstractReader, Solution, remembered, vector_of
 from .room import Room, room_for
 from .tangents import Smooth, Tangents, require_convex, tangents
 
@@ -33,7 +33,7 @@ class TangentReader(AbstractReader):
         """An eager solve hands over the one that it has made."""
 
         def compute() -> Room:
-            split = tangents(solution.problem, dtype := solution._state.dtype)
+            split = tangents(solution.problem, dtype := vector_of(solution).dtype)
             can_pad = isinstance(self.inner, TreeReader) and is_eager(solution)
             return room_for(split, dtype, self.memory_limit) if can_pad else Room(split, split)
 
@@ -43,7 +43,7 @@ class TangentReader(AbstractReader):
         """The penalties, their slopes, and the solution with those as costs."""
 
         def compute() -> Parts:
-            room, stored = self.room(solution), solution._state
+            room, stored = self.room(solution), vector_of(solution)
             cut = len(stored) - room.own.smooth.size
             z, slopes = (
                 through_host(lambda x, k=k: x[k], stored) for k in (slice(cut), slice(cut, None))
@@ -85,7 +85,7 @@ class TangentReader(AbstractReader):
 
         outcome = solution.status, solution.error, solution.steps
         return stationary(
-            split, (slopes, split.marginals(ordinary), ordinary._state, outcome), fn=value
+            split, (slopes, split.marginals(ordinary), vector_of(ordinary), outcome), fn=value
         )
 
     def transport_cost(self, solution: Solution) -> Scalar:

@@ -3,7 +3,6 @@
 Only an eager solve is padded, so nothing here has a derivative.
 """
 
-import copy
 import dataclasses
 import math
 from collections import OrderedDict
@@ -22,10 +21,10 @@ from ..._messages.field import Flat
 from ..._problem import distortions, padding
 from ..._problem.groups import padded_cost
 from ..._problem.packing import block_entries, pack, placed
-from ..._problem.problem import Problem
+from ..._problem.problem import Problem, layout_of, rebuilt
 from ..._problem.storage import parts_of, reordered
 from ..._problem.unpacking import unpacked
-from ..._results.solution import Solution
+from ..._results.solution import Solution, reader_of, vector_of
 from ..warm import potential_on
 from .tangents import Family, Smooth, Tangents
 
@@ -42,7 +41,7 @@ class Room(NamedTuple):
 
     def _real_state(self) -> np.ndarray:
         """Which of the padded problem's stored scalings are the problem's own."""
-        own, padded = self.own.rest._layout, self.padded.rest._layout
+        own, padded = layout_of(self.own.rest), layout_of(self.padded.rest)
         scopes = [entry.scope for entry, _ in block_entries(self.own.rest)]
         return _real([*map(own.shape, scopes), ()], [*map(padded.shape, scopes), ()])
 
@@ -75,7 +74,7 @@ class Room(NamedTuple):
         """The scalings of a solution with the problem's blocks, for this padded problem."""
         if self.is_same:
             return ordinary
-        parts = parts_of(ordinary._state, ordinary._reader.is_extended)
+        parts = parts_of(vector_of(ordinary), reader_of(ordinary).is_extended)
         parts = [reordered(x, self.own.rest, ordinary.problem) for x in parts]
         return dataclasses.replace(ordinary, problem=problem, _state=self._state(parts))
 
@@ -83,15 +82,17 @@ class Room(NamedTuple):
         """A solution without smooth penalties, or potentials by scope."""
         if self.is_same or init is None:
             return init
-        own, rest = self.own.rest._layout, copy.copy(self.padded.rest)
+        own, rest = layout_of(self.own.rest), self.padded.rest
         dtype = rest.epsilon.dtype
         if not isinstance(init, Mapping):
-            vars(rest).update(epsilon=cast(init.problem.epsilon, dtype))
+            rest = rebuilt(rest, epsilon=cast(init.problem.epsilon, dtype))
             return None if init.approximate else self.solution(init, rest)
 
         def padded(key: Any) -> Array:
             table, scope = on_host(potential_on(own, key, init[key], dtype)), own.scope(key)
-            return padding.stacked([table.reshape(1, *own.shape(scope))], rest._layout.shape(scope))
+            return padding.stacked(
+                [table.reshape(1, *own.shape(scope))], layout_of(rest).shape(scope)
+            )
 
         return OrderedDict((key, padded(key)[0]) for key in init)
 
@@ -120,7 +121,7 @@ def _can_pad(penalties: Sequence[Any], folded: Sequence[Any]) -> bool:
 
 
 def room_for(split: Tangents, dtype: np.dtype, memory_limit: int) -> Room:
-    families, layout = split.smooth.families, split.rest._layout
+    families, layout = split.smooth.families, layout_of(split.rest)
     rigid = {
         node
         for family in families

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._core.arrays import cast, frozen, is_eager, is_traced, joined_on_host, on_host
+from ..._core.arrays import cast, frozen, is_eager, is_traced, joined_on_host, module_of, on_host
 from ..._core.compiled import compiled_with
 from ..._core.loop import while_loop
 from ..._core.options import Options, default_tol
@@ -25,10 +25,10 @@ from ..._messages.field import Flat
 from ..._numerics.cg import checked
 from ..._numerics.gmres import gmres
 from ..._numerics.implicit import implicit, partial_jvp
-from ..._problem.problem import Problem, current
-from ..._results.solution import Solution
+from ..._problem.problem import Problem, current, layout_of
+from ..._results.solution import Solution, ordinary, reader_of, vector_of
 from ..recipes import Request
-from ..solvers import AbstractSolver
+from ..solvers import AbstractSolver, job_for
 from ..warm import potential_on
 from . import descent
 from .reader import TangentReader
@@ -46,9 +46,7 @@ Outcome = tuple[Flat, State, Solution]
 def solution_of(problem: Problem, solver: AbstractSolver, request: Request) -> Solution:
     """The solution of any problem. Nothing is reported."""
     if not has_smooth(problem):
-        init = request.init
-        init = init._reader.ordinary(init) if isinstance(init, Solution) else init
-        return solver._job(problem, request._replace(init=init)).solve()
+        return job_for(solver, problem, request._replace(init=ordinary(request.init))).solve()
     if request.unrolled_steps is not None:
         raise ValueError(
             'Functional and Gromov have implicit derivatives only. Drop derivative="unrolled".'
@@ -64,17 +62,14 @@ def solution_of(problem: Problem, solver: AbstractSolver, request: Request) -> S
     padded, init = unlabelled((room.padded, room.start(init)))
     inputs = _Inputs(padded, room.slopes(slopes), init, options, np.bool_(is_warm))
     slopes, state, found = _descended(inputs, solver, request)
-    z = found._state
+    z = vector_of(found)
     if is_traced(split):
         limits = dataclasses.replace(options, progress=None)
         tangent = functools.partial(_tangent, solver, request)
         slopes = implicit(split, slopes, (state, limits), tangent=tangent)
-        z = (
-            solver._job(split.problem(slopes), request._replace(options=limits))
-            .solution(state)
-            ._state
-        )
-    stored, reader = room.stored(z, slopes), TangentReader(request.memory_limit, found._reader)
+        job = job_for(solver, split.problem(slopes), request._replace(options=limits))
+        z = vector_of(job.solution(state))
+    stored, reader = room.stored(z, slopes), TangentReader(request.memory_limit, reader_of(found))
     solution = Solution(problem, stored, found.status, found.error, found.steps, reader)
     if not room.is_same:
         reader.room(solution, room)
@@ -104,7 +99,7 @@ def _descended(inputs: _Inputs, solver: AbstractSolver, request: Request) -> Out
 @compiled_with(1, 2)
 def _begun(inputs: _Inputs, solver: AbstractSolver, request: Request) -> descent.Descent:
     split, slopes, init, options, is_warm = inputs
-    first = solver._job(split.problem(slopes), request._replace(init=init, options=options))
+    first = job_for(solver, split.problem(slopes), request._replace(init=init, options=options))
     smooth, is_valid = descent.fast(split.smooth), descent.is_valid(split.smooth)
     return descent.begin(smooth, slopes, first.start, options, is_warm, is_valid)
 
@@ -118,7 +113,7 @@ def _descend(
     smooth, epsilon = descent.fast(split.smooth), cast(split.rest.epsilon, inputs.slopes.dtype)
 
     def attempt(last: descent.Descent) -> descent.Descent:
-        job = solver._job(split.problem(last.trial), request._replace(options=last.options))
+        job = job_for(solver, split.problem(last.trial), request._replace(options=last.options))
         state = job.run(last.start)
         return descent.advance(
             smooth, last, state, split.marginals(job.result(state)), epsilon, options
@@ -130,28 +125,23 @@ def _descend(
     last = while_loop(goes_on, attempt, start)
     finish(options.progress, last.status != RUNNING)
     slopes, state = last.point.slopes, last.point.state
-    job = solver._job(split.problem(slopes), request._replace(options=options))
+    job = job_for(solver, split.problem(slopes), request._replace(options=options))
     error = jnp.maximum(last.point.measures.error, state.error)
     found = Solution(None, job.stored(state), last.status, error, last.rounds, job.reader)  # pyright: ignore[reportArgumentType]
     return last, (slopes, state, found)
 
 
-def _module(array: Any) -> Any:
-    """NumPy compiles nothing, so it takes what it can."""
-    return jnp if isinstance(array, jax.Array) else np
-
-
 def _start(split: Tangents, init: Any, dtype: np.dtype) -> tuple[Flat, Any, bool]:
     """The first slopes, the start of the first solve, and whether the slopes are a solution's."""
-    layout, shapes = split.rest._layout, split.smooth.shapes
+    layout, shapes = layout_of(split.rest), split.smooth.shapes
     tables: dict[Scope, Any] = {
         scope: np.zeros(shape, dtype) for scope, shape in zip(split.scopes, shapes, strict=True)
     }
-    is_warm = isinstance(init, Solution) and isinstance(init._reader, TangentReader)
-    if isinstance(init, Solution) and isinstance(init._reader, TangentReader):
-        earlier, slopes, _ = init._reader.parts(init)
-        names = init.problem._layout.names
-        module = _module(slopes := on_host(slopes))
+    is_warm = isinstance(init, Solution) and isinstance(reader_of(init), TangentReader)
+    if isinstance(init, Solution) and isinstance(reader_of(init), TangentReader):
+        earlier, slopes, _ = reader_of(init).parts(init)
+        names = layout_of(init.problem).names
+        module = module_of(slopes := on_host(slopes))
         slopes = module.where(module.isfinite(slopes), slopes, 0)
         for scope, table in zip(earlier.scopes, earlier.smooth.split(slopes), strict=True):
             own = next(
@@ -161,11 +151,11 @@ def _start(split: Tangents, init: Any, dtype: np.dtype) -> tuple[Flat, Any, bool
             if own is not None and tables[own].shape == table.shape:
                 tables[own] = cast(table, dtype, to_host=True)
     if isinstance(init, Solution):
-        init = init._reader.ordinary(init)
+        init = ordinary(init)
     elif isinstance(init, Mapping):
         given = {key: potential_on(layout, key, x, dtype) for key, x in init.items()}
         for key in [key for key in given if layout.scope(key) in tables]:
-            module = _module(table := on_host(given.pop(key)))
+            module = module_of(table := on_host(given.pop(key)))
             tables[layout.scope(key)] = -module.where(module.isinf(table), 0, table)
         init = OrderedDict(given) or None
     return joined_on_host([x.reshape(-1) for x in tables.values()]), init, is_warm
@@ -183,9 +173,9 @@ def _tangent(
     state, options = extra
 
     def gradient(split: Tangents, slopes: Flat) -> Flat:
-        solution = solver._job(split.problem(slopes), request._replace(options=options)).solution(
-            state
-        )
+        solution = job_for(
+            solver, split.problem(slopes), request._replace(options=options)
+        ).solution(state)
         marginals = split.marginals(solution)
         return jnp.where(marginals == 0, 0, split.smooth.gradient(marginals))
 

@@ -4,7 +4,6 @@ The *slopes* are those costs in one vector, scope after scope. At a stationary p
 penalties' gradients.
 """
 
-import copy
 import dataclasses
 import itertools
 import math
@@ -27,7 +26,8 @@ from ..._messages.machine import total
 from ..._penalties.functional import AbstractSmooth, Earlier
 from ..._penalties.gromov import Gromov
 from ..._problem.layout import Entry, member
-from ..._problem.problem import Problem
+from ..._problem.problem import Problem, cost_stores, layout_of, penalty_stores, rebuilt
+from ..._results.solution import reader_of
 
 Tables = Float[Array, "scopes *shape"]
 Axes = tuple[int, ...]
@@ -127,19 +127,16 @@ class Tangents(eqx.Module):
         return self.with_tables(self.tables(slopes))
 
     def with_tables(self, tables: Sequence[Array]) -> Problem:
-        problem, layout = copy.copy(self.rest), self.rest._layout
+        layout, stores = layout_of(self.rest), cost_stores(self.rest)
         entries = [
-            Entry(tuple(layout.names[node] for node in scope), scope, len(problem._costs) + k, None)
+            Entry(tuple(layout.names[node] for node in scope), scope, len(stores) + k, None)
             for k, scope in enumerate(self.scopes)
         ]
-        object.__setattr__(problem, "_costs", (*problem._costs, *tables))
-        object.__setattr__(
-            problem, "_layout", dataclasses.replace(layout, costs=(*layout.costs, *entries))
-        )
-        return problem
+        layout = dataclasses.replace(layout, costs=(*layout.costs, *entries))
+        return rebuilt(self.rest, layout, costs=(*stores, *tables))
 
     def marginals(self, solution: Any) -> Flat:
-        return _joined([solution._reader.marginal(solution, scope) for scope in self.scopes])
+        return _joined([reader_of(solution).marginal(solution, scope) for scope in self.scopes])
 
 
 @compiled
@@ -162,11 +159,11 @@ def _tables(smooth: Smooth, folded: tuple, slopes: Flat, epsilon: Scalar) -> lis
 
 
 def has_smooth(problem: Problem) -> bool:
-    return any(isinstance(x, AbstractSmooth) for x in problem._penalties)
+    return any(isinstance(x, AbstractSmooth) for x in penalty_stores(problem))
 
 
 def require_convex(problem: Problem, what: str) -> None:
-    if any(isinstance(x, Gromov) for x in problem._penalties):
+    if any(isinstance(x, Gromov) for x in penalty_stores(problem)):
         raise ValueError(
             f"{what} rests on a proof that needs convex penalties, and Gromov is not convex. Use a "
             "small positive epsilon, and compare the objectives of several starts."
@@ -181,13 +178,13 @@ def _kept(entries: Sequence[Entry], stores: Sequence[Any]) -> tuple[tuple[Entry,
 
 
 def tangents(problem: Problem, dtype: np.dtype) -> Tangents:
-    layout, by_scope, others = problem._layout, {}, []
+    layout, by_scope, others = layout_of(problem), {}, []
     for entry in layout.penalties:
-        store = problem._penalties[entry.store]
+        store = penalty_stores(problem)[entry.store]
         (
             by_scope.setdefault(entry.scope, []) if isinstance(store, AbstractSmooth) else others
         ).append(entry)
-    fixed = [x.scope for x in others if problem._penalties[x.store].is_fixed]
+    fixed = [x.scope for x in others if penalty_stores(problem)[x.store].is_fixed]
 
     def held(scope: Scope) -> tuple[Axes, ...]:
         nodes = [node for node in scope for _ in layout.shapes[node]]
@@ -195,7 +192,9 @@ def tangents(problem: Problem, dtype: np.dtype) -> Tangents:
         return tuple(sorted(x for x in found if not any({*y} < {*x} for y in found)))
 
     places: dict[Hashable, list[int]] = {}
-    members = [tuple(problem._penalties[x.store] for x in entries) for entries in by_scope.values()]
+    members = [
+        tuple(penalty_stores(problem)[x.store] for x in entries) for entries in by_scope.values()
+    ]
     for place, (scope, penalties) in enumerate(zip(by_scope, members, strict=True)):
         leaves, structure = jax.tree.flatten(penalties)
         places.setdefault(
@@ -208,25 +207,21 @@ def tangents(problem: Problem, dtype: np.dtype) -> Tangents:
 
     # Two costs on one pair would keep the solver from its fast kernel.
     def is_folded(entry: Entry) -> bool:
-        store = problem._costs[entry.store]
+        store = cost_stores(problem)[entry.store]
         return (
             entry.scope in by_scope and len(entry.scope) > 1 and getattr(store, "_is_plain", True)
         )
 
     folded = tuple(
         tuple(
-            cast(lifted(member(problem._costs[x.store], x.row)), dtype)
+            cast(lifted(member(cost_stores(problem)[x.store], x.row)), dtype)
             for x in layout.costs
             if x.scope == scope and is_folded(x)
         )
         for scope in by_scope
     )
-    rest = copy.copy(problem)
-    costs, cost_stores = _kept([x for x in layout.costs if not is_folded(x)], problem._costs)
-    penalties, penalty_stores = _kept(others, problem._penalties)
-    object.__setattr__(rest, "_costs", cost_stores)
-    object.__setattr__(rest, "_penalties", penalty_stores)
-    object.__setattr__(
-        rest, "_layout", dataclasses.replace(layout, costs=costs, penalties=penalties)
-    )
+    costs, kept_costs = _kept([x for x in layout.costs if not is_folded(x)], cost_stores(problem))
+    penalties, kept_penalties = _kept(others, penalty_stores(problem))
+    smaller = dataclasses.replace(layout, costs=costs, penalties=penalties)
+    rest = rebuilt(problem, smaller, costs=kept_costs, penalties=kept_penalties)
     return Tangents(Smooth(tuple(families)), rest, folded, tuple(by_scope))

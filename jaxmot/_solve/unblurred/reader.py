@@ -1,6 +1,5 @@
 """Results without entropy. The stored vector is that of the last solve, followed by `Figures`."""
 
-import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -16,8 +15,8 @@ from ..._graph.junction_tree import Scope
 from ..._messages.field import Flat
 from ..._numerics.implicit import partial_jvp
 from ..._penalties.closed_form import Box
-from ..._problem.problem import Problem
-from ..._results.solution import AbstractReader, Solution, remembered
+from ..._problem.problem import Problem, at_epsilon, penalty_stores
+from ..._results.solution import AbstractReader, Solution, reader_of, remembered, vector_of
 
 
 class Figures(NamedTuple):
@@ -30,29 +29,22 @@ class Figures(NamedTuple):
         return joined_on_host([stored, *(x[None] for x in on_host(self))])
 
 
-def at_epsilon(problem: Problem, epsilon: Scalar) -> Problem:
-    blurred = copy.copy(problem)
-    object.__setattr__(blurred, "epsilon", epsilon)
-    object.__setattr__(blurred, "_layout", dataclasses.replace(problem._layout, has_entropy=True))
-    return blurred
-
-
 @dataclasses.dataclass(frozen=True)
 class UnblurredReader(AbstractReader):
     inner: AbstractReader
 
     def _figure(self, solution: Solution, name: str) -> Scalar:
         index = Figures._fields.index(name) - len(Figures._fields)
-        return through_host(lambda x: x[index], solution._state)
+        return through_host(lambda x: x[index], vector_of(solution))
 
     @staticmethod
     def last(solution: Solution) -> Solution:
         """The solve at the last epsilon. Differentiating what is read from it is refused."""
-        reader = solution._reader
+        reader = reader_of(solution)
         assert isinstance(reader, UnblurredReader)
 
         def compute() -> Solution:
-            stored = through_host(lambda x: x[: -len(Figures._fields)], solution._state)
+            stored = through_host(lambda x: x[: -len(Figures._fields)], vector_of(solution))
             if is_traced(solution.problem):
                 stored = _refusing(solution.problem, stored)
             problem = at_epsilon(solution.problem, reader.epsilon(solution))
@@ -91,7 +83,7 @@ class UnblurredReader(AbstractReader):
         return _objective(solution) if is_traced(solution) else self._value(solution, "objective")
 
     def transport_cost(self, solution: Solution) -> Scalar:
-        if all(x.is_fixed or type(x) is Box for x in solution.problem._penalties):
+        if all(x.is_fixed or type(x) is Box for x in penalty_stores(solution.problem)):
             return self.objective(solution)
         return _refusing(solution.problem, self._value(solution, "cost"))
 
@@ -123,7 +115,7 @@ def _refuse(primals: tuple[Problem, Array], tangents: Any) -> tuple[Array, Array
 
 @eqx.filter_custom_jvp
 def _objective(solution: Solution) -> Scalar:
-    return solution._reader._value(solution, "objective")  # pyright: ignore[reportAttributeAccessIssue]
+    return reader_of(solution)._value(solution, "objective")  # pyright: ignore[reportAttributeAccessIssue]
 
 
 @_objective.def_jvp

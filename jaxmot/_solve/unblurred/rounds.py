@@ -21,10 +21,10 @@ from ..._loop.method import AbstractMethod
 from ..._loop.state import PAUSED, Count, Flag, State
 from ..._messages.field import Flat
 from ..._problem.packing import Packed, pack
-from ..._problem.problem import Problem, current
+from ..._problem.problem import Problem, at_epsilon, cost_stores, current
 from ..._results.bound import require_epsilon_free
 from ..._results.reader import TreeReader
-from ..._results.solution import Solution
+from ..._results.solution import Solution, ordinary, reader_of, vector_of
 from ..._system.dual import Dual
 from ..._system.instance import build
 from ..job import run
@@ -32,10 +32,10 @@ from ..outer.reader import TangentReader
 from ..outer.solve import solution_of
 from ..outer.tangents import has_smooth, require_convex, tangents
 from ..recipes import DualRecipe, Request, with_newton
-from ..solvers import AbstractSolver, Newton, Sinkhorn
+from ..solvers import AbstractSolver, Newton, Sinkhorn, job_for, method_of
 from .proof import Proof, prove
 from .pruning import large_costs, stand_in
-from .reader import Figures, UnblurredReader, at_epsilon
+from .reader import Figures, UnblurredReader
 from .schedule import Course, judged
 
 # A start with a larger error goes back to an easy epsilon.
@@ -61,7 +61,9 @@ def unblurred(problem: Problem, solver: AbstractSolver, request: Request) -> Sol
         )
     require_convex(problem, "epsilon=0")
     problem, dtype = current(problem), request.options.tol.dtype
-    extends = dtype == np.float32 and all(getattr(x, "_extends", True) for x in problem._costs)
+    extends = dtype == np.float32 and all(
+        getattr(x, "_extends", True) for x in cost_stores(problem)
+    )
     request = frozen(request._replace(is_extended=request.is_extended or extends))
     # Anything but zero, as a failed check under a trace leaves it, is invalid input.
     zero = on_host(frozen(cast(problem.epsilon, dtype)))
@@ -71,9 +73,9 @@ def unblurred(problem: Problem, solver: AbstractSolver, request: Request) -> Sol
     figures = Figures(
         found.problem.epsilon, last.proof.objective, last.proof.cost, last.course.lower
     )
-    reader = UnblurredReader(request.memory_limit, found._reader)
+    reader = UnblurredReader(request.memory_limit, reader_of(found))
     outcome = last.course.status, last.proof.error, found.steps
-    return Solution(problem, figures.after(found._state), *outcome, reader)
+    return Solution(problem, figures.after(vector_of(found)), *outcome, reader)
 
 
 def _until_ended(attempt: Callable[[_Round], _Round], first: _Round) -> _Round:
@@ -143,12 +145,11 @@ class _Rounds(NamedTuple):
 def _ordinary(
     problem: Problem, solver: AbstractSolver, request: Request
 ) -> tuple[_Round, Solution]:
-    init = request.init
-    init = init._reader.ordinary(init) if isinstance(init, Solution) else init
-    job = solver._job(problem, request._replace(init=init))
+    init = ordinary(request.init)
+    job = job_for(solver, problem, request._replace(init=init))
     require_epsilon_free(job.recipe.packed, "epsilon=0")
     packed, course, start = _opened(job.recipe.packed, job.start, request.options, init is not None)
-    rounds = _Rounds(packed, solver._method(), request.options)
+    rounds = _Rounds(packed, method_of(solver), request.options)
     last = _until_ended(
         rounds.pruned if large_costs(packed) else rounds.plain, _first(course, start)
     )
@@ -226,7 +227,7 @@ def _with_smooth(
         limits = dataclasses.replace(limits, max_steps=options.max_steps - done)
         blurred = at_epsilon(problem, last.course.epsilon)
         found = solution_of(blurred, solver, request._replace(init=last.point, options=limits))
-        reader = found._reader
+        reader = reader_of(found)
         assert isinstance(reader, TangentReader) and isinstance(reader.inner, TreeReader)
         _, slopes, ordinary = reader.parts(found)
         proof, marginals = (
