@@ -1,6 +1,7 @@
 """Small operations on pytrees of arrays."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -206,3 +207,7 @@ def _any_member_batched(axis_size: int, in_batched: Any, flag: Array) -> tuple[A
 def module_of(*arrays: Any) -> Any:
     """`numpy`, which compiles nothing, unless one of the arrays is JAX's."""
     return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+
+
+def total(arrays: Sequence[Array]) -> Array:
+    return functools.reduce(operator.add, arrays)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .arrays import is_eager, is_traced, on_host
+from .arrays import is_eager, is_floating, is_traced, on_host
 from .fused import largest
 
 T = TypeVar("T")
@@ -210,3 +210,8 @@ def _caller_depth() -> int:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
     return depth
+
+
+def without_nan(tree: Any) -> list[Condition]:
+    leaves = jax.tree.leaves(eqx.filter(tree, is_floating))
+    return [(x == x, "a parameter contains NaN. Remove it.") for x in leaves]

@@ -4,7 +4,7 @@ import abc
 import copy
 import functools
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,16 +12,41 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._core.arrays import cast, common_dtype, is_floating
+from .._core.arrays import cast, common_dtype
 from .._core.fused import reduced
 from .._core.logdomain import finite_or, log_kernel, log_matmul, scale_cost
-from .._core.paired import paired
-from .._core.status import Condition
+from .._core.status import Condition, without_nan
 from .._inputs.labels import NO_TAGS, Tags
 from .kernel import AbstractLogKernel
 
+C = TypeVar("C", bound="AbstractCost")
 Shape = tuple[int, ...]
 Scalar = Float[Array, ""]
+
+
+class Form(NamedTuple):
+    """What the engine must know of a cost before it sees a number."""
+
+    sizes: tuple[int, ...]  # by node
+    has_products: bool  # a `log_apply` that forms no matrix
+    has_kernel: bool
+    has_spread: bool
+    is_plain: bool  # whether the engine stores the matrix once, and treats it as an array
+    is_operator: bool  # whether `log_apply` serves: on the last two nodes, with a third leading
+    takes_pairs: bool = False  # whether `log_apply` does, for extended precision
+    has_exact_path: bool = True  # whether `log_apply` is more accurate than the kernel
+    may_forbid: bool = True  # whether some pair can cost `+inf`
+    widens: bool = False  # whether the kernel has a slower form with more range
+
+    @property
+    def stored_entries(self) -> int:
+        """The size of the largest array that a product forms."""
+        return 0 if self.has_products and not self.is_plain else math.prod(self.sizes)
+
+    @property
+    def extends(self) -> bool:
+        """Whether `precision="extended"` works."""
+        return self.is_plain or self.takes_pairs
 
 
 class AbstractCost(eqx.Module):
@@ -99,68 +124,38 @@ class AbstractCost(eqx.Module):
         """How much costs typically differ. A solve at a far smaller epsilon starts near this."""
         return jnp.zeros_like(epsilon)
 
-    # The rest is between the engine and the built-in costs, and may change.
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
+        """An upper bound on the finite costs. With one, the solver can prove `INFEASIBLE`."""
+        return jnp.full_like(epsilon, jnp.inf)
+
+    def input_conditions(self) -> list[Condition]:
+        """Pairs of a test that valid fields pass in every entry, and the message if they do not.
+
+        Outside a trace the fields are NumPy arrays, so use only operators and methods.
+        """
+        return without_nan(self)
+
+    def at_points(self, axis: int, points: Array) -> "AbstractCost | None":
+        """The cost with other points for node 0 or 1, which `Solution.apply(at=...)` needs."""
+        return None
+
+    def self_costs(self) -> "tuple[AbstractCost, AbstractCost] | None":
+        """The cost from each node's states to themselves, which `divergence` needs."""
+        return None
+
+    # The defaults below are right for any cost, and built-in ones only have shortcuts. Other
+    # packages call the functions of the same names.
 
     @property
-    def _sizes(self) -> tuple[int, ...]:
-        return tuple(math.prod(shape) for shape in self.shapes)
+    def _form(self) -> Form:
+        products, kernel, spread = (
+            _overrides(self, name) for name in ("log_apply", "fast_kernel", "cost_spread")
+        )
+        sizes = sizes_of(self)
+        return Form(sizes, products, kernel, spread, not (products or kernel), len(sizes) == 2)
 
-    @property
-    def _is_operator(self) -> bool:
-        """Whether `log_apply` serves. It acts on the last two nodes; a third leads its values."""
-        return len(self.shapes) == 2
-
-    @property
-    def _stored_entries(self) -> int:
-        """The size of the largest array that a product forms, for the memory limit."""
-        return 0 if self._overrides("log_apply") and not self._is_plain else math.prod(self._sizes)
-
-    @property
-    def _is_plain(self) -> bool:
-        """Whether the engine should store the matrix once and treat this as a dense cost."""
-        return not (self._overrides("log_apply") or self._overrides("fast_kernel"))
-
-    def _overrides(self, name: str) -> bool:
-        return getattr(type(self), name) is not getattr(AbstractCost, name)
-
-    def _conditions(self) -> list[Condition]:
-        """What valid values satisfy. Leaves may be NumPy arrays here: use operators and methods."""
-        leaves = jax.tree.leaves(eqx.filter(self, is_floating))
-        return [(x == x, "a parameter contains NaN. Remove it.") for x in leaves]
-
-    @property
-    def _has_exact_path(self) -> bool:
-        """False if `log_apply` is no more accurate than the kernel, so falling back is futile."""
-        return True
-
-    @property
     def _is_epsilon_free(self) -> bool:
-        """Whether the cost is exact, and the same at every epsilon."""
-        return not (self._overrides("kernel_error") or is_given_by_kernel(self))
-
-    @property
-    def _may_forbid(self) -> bool:
-        """Whether some pair can cost `+inf`."""
-        return True
-
-    @property
-    def _widens(self) -> bool:
-        """Whether the kernel has a slower form with more range, to try before `log_apply`."""
-        return False
-
-    @property
-    def _extends(self) -> bool:
-        """Whether `precision="extended"` works: the cost is stored, or multiplies paired values."""
-        return self._is_plain
-
-    @property
-    def _coarsens(self) -> bool:
-        """Whether the states are cells of a grid, whose smooth errors coarser grids can mend."""
-        return False
-
-    def _blur(self, epsilon: Scalar) -> Scalar:
-        """For a cost that coarsens, epsilon in squared cells."""
-        raise NotImplementedError
+        return not (_overrides(self, "kernel_error") or is_given_by_kernel(self))
 
     def _parts(self, epsilon: Scalar) -> tuple[Array, Array]:
         """The matrix as a sum of two terms, of which the second keeps what the first rounds off."""
@@ -171,52 +166,68 @@ class AbstractCost(eqx.Module):
     def _log_table(self, epsilon: Scalar) -> Array:
         return log_kernel(self.matrix(epsilon), epsilon)
 
-    def _squared_distance(self) -> tuple[Array, Array, Scalar] | None:
-        """The two sets of points and the scale, if the cost is their squared distance."""
-        return None
-
-    def _at(self, axis: int, points: Array) -> "AbstractCost | None":
-        """The cost with other points for one of its nodes, if it is a cost on points."""
-        return None
-
-    def _within(self, node: int, **fields: Any) -> Self:
-        """A copy with other fields, static ones too, that has one node's labels on both."""
-        cost = copy.copy(self)
-        labels = self._labels and Tags((self._labels[node],) * 2)
-        for name, value in {
-            **fields,
-            "_labels": labels or NO_TAGS,
-        }.items():
-            object.__setattr__(cost, name, value)
-        return cost
-
-    def _self_costs(self) -> "tuple[AbstractCost, AbstractCost] | None":
-        """The cost from each node's states to themselves, if it follows from this one."""
-        return None
-
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
-        """An upper bound on the finite costs, for proofs of infeasibility."""
-        return jnp.full_like(epsilon, jnp.inf)
+    def _log_slices(self, states: tuple[Array, ...], axis: int, epsilon: Scalar) -> Array:
+        if self._form.is_plain or len(self.shapes) != 2:
+            return log_kernel(jnp.moveaxis(self.matrix(epsilon), axis, -1)[states], epsilon)
+        return self.log_apply(only(self, states[0], 1 - axis, epsilon), epsilon, axis == 1)
 
     def _scaled(self, factor: Scalar) -> "AbstractCost":
-        """The cost times `factor >= 0`. Forbidden pairs stay forbidden."""
         return _Scaled(self, factor)
 
-    def _log_slices(
-        self, states: tuple[Int[Array, "count"], ...], axis: int, epsilon: Scalar
-    ) -> Float[Array, "count size"]:
-        """`-cost / epsilon` along `axis`, with the other nodes in `states`, for sampling."""
-        if self._is_plain or len(self.shapes) != 2:
-            return log_kernel(jnp.moveaxis(self.matrix(epsilon), axis, -1)[states], epsilon)
-        return self.log_apply(self._only(states[0], 1 - axis, epsilon), epsilon, axis == 1)
+    def _squared_distance(self) -> tuple[Array, Array, Scalar] | None:
+        return None
 
-    def _paired_slices(self, states: Int[Array, "count"], axis: int, epsilon: Scalar) -> Array:
-        return self.log_apply(paired(self._only(states, 1 - axis, epsilon)), epsilon, axis == 1)
 
-    def _only(self, states: Int[Array, "count"], axis: int, like: Scalar) -> Array:
-        """Log-vectors that each allow one state of a node."""
-        chosen = states[:, None] == jnp.arange(self._sizes[axis], dtype=jnp.int32)[None]
-        return jnp.where(chosen, 0, -jnp.inf).astype(like.dtype)
+def sizes_of(cost: AbstractCost) -> tuple[int, ...]:
+    return tuple(map(math.prod, cost.shapes))
+
+
+def form(cost: AbstractCost) -> Form:
+    return cost._form
+
+
+def is_epsilon_free(cost: AbstractCost) -> bool:
+    """Whether the cost is exact, and the same at every epsilon."""
+    return cost._is_epsilon_free()
+
+
+def log_table(cost: AbstractCost, epsilon: Scalar) -> Array:
+    """`-cost / epsilon`, in paired numbers if the cost is extended."""
+    return cost._log_table(epsilon)
+
+
+def log_slices(
+    cost: AbstractCost, states: tuple[Int[Array, "count"], ...], axis: int, epsilon: Scalar
+) -> Float[Array, "count size"]:
+    """`log_table` along `axis`, with the other nodes in `states`."""
+    return cost._log_slices(states, axis, epsilon)
+
+
+def scaled(cost: AbstractCost, factor: Scalar) -> AbstractCost:
+    """The cost times `factor >= 0`. Forbidden pairs stay forbidden."""
+    return cost._scaled(factor)
+
+
+def squared_distance(cost: AbstractCost) -> tuple[Array, Array, Scalar] | None:
+    """The two sets of points and the scale, if the cost is their squared distance."""
+    return cost._squared_distance()
+
+
+def only(cost: AbstractCost, states: Int[Array, "count"], axis: int, like: Scalar) -> Array:
+    """Log-vectors that each allow one state of a node."""
+    chosen = states[:, None] == jnp.arange(sizes_of(cost)[axis], dtype=jnp.int32)[None]
+    return jnp.where(chosen, 0, -jnp.inf).astype(like.dtype)
+
+
+def within(cost: C, node: int, **fields: Any) -> C:
+    """A copy with other fields, static ones too, that has one node's labels on both."""
+    labels = cost._labels and Tags((cost._labels[node],) * 2)
+    vars(cost := copy.copy(cost)).update(fields, _labels=labels or NO_TAGS)
+    return cost
+
+
+def _overrides(cost: AbstractCost, name: str) -> bool:
+    return getattr(type(cost), name) is not getattr(AbstractCost, name)
 
 
 class _Scaled(AbstractCost):
@@ -233,16 +244,17 @@ class _Scaled(AbstractCost):
         return self.cost.shapes
 
     @property
-    def _is_plain(self) -> bool:
-        return self.cost._is_plain or self._needs_matrix
+    def _form(self) -> Form:
+        own = self.cost._form
+        is_plain = own.is_plain or self._needs_matrix
+        return Form(*own[:4], is_plain, len(own.sizes) == 2)
 
     @property
     def _needs_matrix(self) -> bool:
         return is_given_by_kernel(self.cost)
 
-    @property
     def _is_epsilon_free(self) -> bool:
-        return self.cost._is_epsilon_free
+        return self.cost._is_epsilon_free()
 
     def matrix(self, epsilon: Scalar) -> Array:
         return scale_cost(self.cost.matrix(epsilon), self.factor)
@@ -270,15 +282,12 @@ class _Scaled(AbstractCost):
         own = epsilon if self._needs_matrix else self._inner(epsilon)
         return self.factor * self.cost.cost_spread(own)
 
-    def _at(self, axis: int, points: Array) -> AbstractCost | None:
-        moved = self.cost._at(axis, points)
+    def at_points(self, axis: int, points: Array) -> AbstractCost | None:
+        moved = self.cost.at_points(axis, points)
         return None if moved is None else moved._scaled(self.factor)
 
-    def _overrides(self, name: str) -> bool:
-        return self.cost._overrides(name)
-
-    def _conditions(self) -> list[Condition]:
-        return self.cost._conditions()
+    def input_conditions(self) -> list[Condition]:
+        return self.cost.input_conditions()
 
 
 def is_given_by_kernel(cost: AbstractCost) -> bool:

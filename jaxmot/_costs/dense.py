@@ -13,7 +13,7 @@ from .._core.logdomain import finite_or, peak, scale_cost
 from .._core.loop import cond
 from .._core.status import Condition
 from .._inputs.arrays import as_cost_array
-from .base import AbstractCost, Scalar, Shape, sample_spread, sample_stride
+from .base import AbstractCost, Form, Scalar, Shape, sample_spread, sample_stride
 from .kernel import AbstractKernel, AbstractLogKernel
 
 # Beyond this many entries, a masked copy of the cost takes longer than its kernels to compile.
@@ -33,10 +33,10 @@ class Dense(AbstractCost):
         return self.values
 
     @property
-    def _is_plain(self) -> bool:
-        return True
+    def _form(self) -> Form:
+        return super()._form._replace(is_plain=True)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         message = "it contains NaN or -inf. Use finite costs, and +inf to forbid an entry."
         return [(self.values > -np.inf, message)]
 
@@ -59,7 +59,7 @@ class Dense(AbstractCost):
         start = [0] * self.values.ndim
         return sample_spread(lax.slice(self.values, start, self.values.shape, strides))
 
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
         def allowed() -> Scalar:
             return finite_or(largest(finite_or(self.values, -jnp.inf)))
 
@@ -88,7 +88,7 @@ class Absorbed(AbstractKernel):
 
 def stored(cost: AbstractCost, epsilon: Scalar) -> AbstractCost:
     """The cost as its matrix, if it has no better way to multiply."""
-    return Dense(cost.matrix(epsilon).astype(epsilon.dtype)) if cost._is_plain else cost
+    return Dense(cost.matrix(epsilon).astype(epsilon.dtype)) if cost._form.is_plain else cost
 
 
 def as_cost(cost: Any) -> AbstractCost:

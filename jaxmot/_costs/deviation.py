@@ -17,7 +17,7 @@ from .._core.arrays import cast, common_dtype, is_traced, on_host
 from .._core.compiled import compiled, compiled_with
 from .._inputs.functions import lifted
 from .._inputs.labels import unlabelled
-from .base import AbstractCost, Scalar, _Scaled, is_given_by_kernel
+from .base import AbstractCost, Scalar, _Scaled, is_given_by_kernel, sizes_of, within
 from .dense import Dense
 from .fast_gauss.cost import FastGauss
 from .grid.cost import Grid
@@ -233,7 +233,7 @@ def _cloud_sample(cost: PointCloud, seed: int) -> Float[Array, "rows columns"]:
         return _between_on_host(cost, cost.x[rows].astype(float), cost.y[columns].astype(float))
     # Repeats bring all clouds to one size, for which the function is compiled once.
     x, y = cost.x[np.resize(rows, count)], cost.y[np.resize(columns, count)]
-    found = _between(_prepared(cost._within(0, x=x, y=y)), np.arange(count), np.arange(count))
+    found = _between(_prepared(within(cost, 0, x=x, y=y)), np.arange(count), np.arange(count))
     return (found if is_traced(found) else on_host(found))[: len(rows), : len(columns)]
 
 
@@ -272,8 +272,8 @@ def _of_any(cost: AbstractCost) -> Statistics:
     """From the matrix if the solver forms it too, and else from the rows that products give."""
     if len(cost.shapes) != 2:
         return of_entries(jnp, _matrix(cost))
-    (n, m), one = cost._sizes, jnp.ones((), common_dtype(cost))
-    if cost._stored_entries:
+    (n, m), one = sizes_of(cost), jnp.ones((), common_dtype(cost))
+    if cost._form.stored_entries:
         return of_entries(
             jnp, _matrix(cost)[np.ix_(_states(n, _STATES, 0), _states(m, _STATES, 1))]
         )

@@ -4,18 +4,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.logdomain import log_matmul, peak
-from .._core.paired import below, joined, paired_kernel, scaled_parts
+from .._core.paired import below, joined, paired, paired_kernel, scaled_parts
 from .._core.status import Condition
-from .base import AbstractCost, Scalar, Shape
+from .base import AbstractCost, Form, Scalar, Shape, only
 from .dense import Absorbed, Dense
 from .kernel import AbstractLogKernel
+from .point_cloud import PointCloud
 from .pruned import Pruned
 
 
 def extended(cost: AbstractCost, epsilon: Scalar) -> AbstractCost:
     if isinstance(cost, Pruned):  # it is made in parts
         return cost
-    return _Stored(*cost._parts(epsilon)) if cost._is_plain else Extended(cost)
+    return _Stored(*cost._parts(epsilon)) if cost._form.is_plain else Extended(cost)
 
 
 class _Stored(AbstractCost):
@@ -32,8 +33,8 @@ class _Stored(AbstractCost):
         return self.high + self.low
 
     @property
-    def _is_plain(self) -> bool:
-        return True
+    def _form(self) -> Form:
+        return super()._form._replace(is_plain=True)
 
     def _parts(self, epsilon: Scalar) -> tuple[Array, Array]:
         return self.high, self.low
@@ -59,11 +60,11 @@ class _Stored(AbstractCost):
     def cost_spread(self, epsilon: Scalar) -> Scalar:
         return Dense(self.high).cost_spread(epsilon)
 
-    def _conditions(self) -> list[Condition]:
-        return Dense(self.high)._conditions()
+    def input_conditions(self) -> list[Condition]:
+        return Dense(self.high).input_conditions()
 
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
-        return Dense(self.matrix(epsilon))._ceiling(epsilon)
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
+        return Dense(self.matrix(epsilon)).cost_ceiling(epsilon)
 
     def _scaled(self, factor: Scalar) -> "_Stored":
         return _Stored(*scaled_parts(self.high, self.low, factor))
@@ -90,18 +91,11 @@ class Extended(AbstractCost):
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
         return self.cost.log_apply(values, epsilon, transpose)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         return []
 
-    @property
-    def _coarsens(self) -> bool:
-        return self.cost._coarsens
-
-    def _blur(self, epsilon: Scalar) -> Scalar:
-        return self.cost._blur(epsilon)
-
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
-        return self.cost._ceiling(epsilon)
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
+        return self.cost.cost_ceiling(epsilon)
 
     def _scaled(self, factor: Scalar) -> "Extended":
         return Extended(self.cost._scaled(factor))
@@ -109,4 +103,6 @@ class Extended(AbstractCost):
     def _log_slices(self, states: tuple[Array, ...], axis: int, epsilon: Scalar) -> Array:
         if len(self.shapes) > 2:
             return jnp.moveaxis(self._log_table(epsilon), axis, -1)[states]
-        return self.cost._paired_slices(states[0], axis, epsilon)
+        if isinstance(self.cost, PointCloud):
+            return self.cost._paired_slices(states[0], axis, epsilon)
+        return self.log_apply(paired(only(self, states[0], 1 - axis, epsilon)), epsilon, axis == 1)

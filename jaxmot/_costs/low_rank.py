@@ -20,7 +20,7 @@ from .._core.logdomain import (
 from .._core.status import Condition, non_negative
 from .._inputs.arrays import with_same_columns
 from .._inputs.labels import row_axes
-from .base import AbstractCost, Scalar, Shape
+from .base import AbstractCost, Form, Scalar, Shape, sizes_of
 from .kernel import AbstractKernel, AbstractLogKernel
 
 # Entries of the largest part of the kernel that a power of it forms at a time.
@@ -74,14 +74,14 @@ class LowRank(AbstractCost):
         outer, inner = self._factors(transpose)
         return _log_times(_log_times(values, inner.T), outer)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         return [non_negative(self.left, "left"), non_negative(self.right, "right")]
 
     def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel:
         (left, rows), (right, columns) = _normalised(self.left), _normalised(self.right)
         return _Factored((left, right), (rows.T, columns.T))
 
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
         least = [finite_or(safe_log(x), jnp.inf).min() for x in (self.left, self.right)]
         return -epsilon * finite_or(least[0] + least[1])
 
@@ -120,8 +120,8 @@ class _Power(AbstractCost):
         return self.base.shapes
 
     @property
-    def _is_plain(self) -> bool:
-        return math.prod(self._sizes) <= _BLOCK_ENTRIES
+    def _form(self) -> Form:
+        return super()._form._replace(is_plain=math.prod(sizes_of(self)) <= _BLOCK_ENTRIES)
 
     def matrix(self, epsilon: Scalar) -> Array:
         return scale_cost(self.base.matrix(epsilon), self.exponent)
@@ -134,11 +134,11 @@ class _Power(AbstractCost):
 
         return map_blocks(block, outer, max(1, _BLOCK_ENTRIES // inner.shape[0])).T
 
-    def _conditions(self) -> list[Condition]:
-        return self.base._conditions()
+    def input_conditions(self) -> list[Condition]:
+        return self.base.input_conditions()
 
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
-        return self.exponent * self.base._ceiling(epsilon)
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
+        return self.exponent * self.base.cost_ceiling(epsilon)
 
     def _scaled(self, factor: Scalar) -> AbstractCost:
         return _Power(self.base, self.exponent * factor)

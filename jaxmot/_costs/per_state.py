@@ -1,6 +1,5 @@
 """A pairwise cost that differs with the state of a third node."""
 
-import math
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from .._core.arrays import cast, common_dtype, stack, take
 from .._core.paired import is_paired
 from .._core.status import Condition
 from .._inputs.functions import reread
-from .base import AbstractCost, Scalar, Shape
+from .base import AbstractCost, Form, Scalar, Shape, sizes_of
 from .dense import Dense
 from .extended import extended
 from .kernel import AbstractLogKernel
@@ -52,28 +51,21 @@ class PerState(AbstractCost):
         return jax.vmap(lambda cost: cost._parts(epsilon))(self.costs)
 
     @property
-    def _extends(self) -> bool:
-        return self._member._extends
+    def _form(self) -> Form:
+        own = self._member._form
+        return super()._form._replace(
+            has_products=not own.stored_entries,
+            is_operator=True,
+            takes_pairs=own.extends,
+            has_exact_path=own.has_exact_path,
+        )
 
-    @property
-    def _is_operator(self) -> bool:
-        return True
-
-    @property
-    def _stored_entries(self) -> int:
-        return math.prod(self.shapes[0]) * self._member._stored_entries
-
-    @property
-    def _has_exact_path(self) -> bool:
-        return self._member._has_exact_path
-
-    @property
     def _is_epsilon_free(self) -> bool:
-        return self._member._is_epsilon_free
+        return self._member._is_epsilon_free()
 
-    def _conditions(self) -> list[Condition]:
-        members = (jax.tree.map(lambda x, k=k: x[k], self.costs) for k in range(self._sizes[0]))
-        return [condition for member in members for condition in member._conditions()]
+    def input_conditions(self) -> list[Condition]:
+        members = (jax.tree.map(lambda x, k=k: x[k], self.costs) for k in range(sizes_of(self)[0]))
+        return [condition for member in members for condition in member.input_conditions()]
 
     def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel | None:
         kernels = jax.vmap(lambda cost: cost.fast_kernel(epsilon))(self.costs)
@@ -85,8 +77,8 @@ class PerState(AbstractCost):
     def cost_spread(self, epsilon: Scalar) -> Scalar:
         return jax.vmap(lambda cost: cost.cost_spread(epsilon))(self.costs).max()
 
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
-        return jax.vmap(lambda cost: cost._ceiling(epsilon))(self.costs).max()
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
+        return jax.vmap(lambda cost: cost.cost_ceiling(epsilon))(self.costs).max()
 
     def _scaled(self, factor: Scalar) -> "PerState":
         return PerState(jax.vmap(lambda cost: cost._scaled(factor))(self.costs), self.shape)
@@ -109,7 +101,7 @@ def per_state(members: Sequence[AbstractCost], shape: Shape, epsilon: Scalar) ->
     }
     with jax.ensure_compile_time_eval():
         members, epsilon = cast((members, epsilon), dtype)
-        if len(structures) > 1 or members[0]._is_plain:
+        if len(structures) > 1 or members[0]._form.is_plain:
             members = [Dense(cost.matrix(epsilon)) for cost in members]
         return PerState(jax.tree.map(jnp.asarray, stack(members)), shape)
 

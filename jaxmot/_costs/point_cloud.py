@@ -16,7 +16,7 @@ from .._core.status import Condition, finite
 from .._inputs.arrays import as_scalar
 from .._inputs.functions import Function
 from .._inputs.labels import row_axes
-from .base import AbstractCost, Scalar, Shape, sample_spread, sample_stride
+from .base import AbstractCost, Form, Scalar, Shape, sample_spread, sample_stride, sizes_of, within
 from .euclidean import squared_diameter
 from .points import (
     METRICS,
@@ -140,22 +140,21 @@ class PointCloud(AbstractCost):
 
     @property
     def _rows_at_once(self) -> int:
-        return min(self.block_size or 1, max(_BLOCK_ENTRIES // max(self._sizes), _FEWEST_ROWS))
+        return min(self.block_size or 1, max(_BLOCK_ENTRIES // max(sizes_of(self)), _FEWEST_ROWS))
 
     @property
-    def _extends(self) -> bool:
-        return True
+    def _form(self) -> Form:
+        return super()._form._replace(is_plain=self.block_size is None, takes_pairs=True)
 
-    @property
     def _is_epsilon_free(self) -> bool:
         # Here epsilon only tells how accurate the distances must be.
-        return type(self).matrix is PointCloud.matrix or super()._is_epsilon_free
+        return type(self).matrix is PointCloud.matrix or super()._is_epsilon_free()
 
     def _squared_distance(self) -> tuple[Points, Points, Scalar] | None:
         is_plain = self._name == "sqeuclidean" and self.cutoff is None
         return (self.x, self.y, self.scale) if is_plain else None
 
-    def _at(self, axis: int, points: Points) -> "PointCloud":
+    def at_points(self, axis: int, points: Points) -> "PointCloud":
         if points.shape[1] != self.x.shape[1]:
             raise ValueError(
                 f"at has points of dimension {points.shape[1]}, but the cost's have "
@@ -165,30 +164,20 @@ class PointCloud(AbstractCost):
         object.__setattr__(cost, "xy"[axis], points)
         return cost
 
-    def _in_blocks(self, limit: int) -> "PointCloud":
-        """The same cost, with no array of more than `limit` entries if a row allows it."""
-        longest, cost = max(self._sizes), copy.copy(self)
-        object.__setattr__(cost, "block_size", min(max(limit // longest, 1), _MOST_ROWS))
-        return cost
-
-    @property
-    def _is_plain(self) -> bool:
-        return self.block_size is None
-
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         conditions = [finite(self.x, "x"), finite(self.y, "y"), finite(self.scale, "scale")]
         if self.cutoff is not None:
             conditions.append((self.cutoff == self.cutoff, "cutoff is NaN. Pass a number or None."))
         return conditions
 
-    def _self_costs(self) -> "tuple[PointCloud, PointCloud]":
-        return self._within(0, x=self.x, y=self.x), self._within(1, x=self.y, y=self.y)
+    def self_costs(self) -> "tuple[PointCloud, PointCloud]":
+        return within(self, 0, x=self.x, y=self.x), within(self, 1, x=self.y, y=self.y)
 
     def cost_spread(self, epsilon: Scalar) -> Scalar:
         x, y = (points[:: sample_stride(len(points))] for points in (self.x, self.y))
         return sample_spread(self._between(x, y, jnp.full_like(epsilon, jnp.inf)))
 
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
         if self._function is None:
             squares = squared_diameter(self.x, self.y)
             top = {"sqeuclidean": squares, "euclidean": jnp.sqrt(squares), "cosine": 2}[self._name]
@@ -209,3 +198,10 @@ class PointCloud(AbstractCost):
 
     def _paired_slices(self, states: Array, axis: int, epsilon: Scalar) -> Array:
         return self._paired_rows((self.y if axis == 0 else self.x)[states], axis == 0, epsilon)
+
+
+def in_blocks(cost: PointCloud, limit: int) -> PointCloud:
+    """The same cost, with no array of more than `limit` entries if a row allows it."""
+    rows = min(max(limit // max(sizes_of(cost)), 1), _MOST_ROWS)
+    vars(cost := copy.copy(cost)).update(block_size=rows)
+    return cost

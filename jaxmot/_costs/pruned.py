@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.logdomain import finite_or, log_kernel, peak
 from .._core.loop import fori_loop
-from .._core.paired import paired_kernel, scaled_parts
+from .._core.paired import joined, paired_kernel, scaled_parts
 from .._core.status import Condition
 from .base import AbstractCost, Scalar, Shape
 from .kernel import AbstractLogKernel
@@ -39,7 +39,7 @@ class Pruned(AbstractCost):
 
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
         logs = self._logs(epsilon)
-        logs = logs if values.dtype == logs.dtype else logs.real + logs.imag
+        logs = logs if values.dtype == logs.dtype else joined(logs)
         return listed_product(self.listed, logs, values, transpose)
 
     @property
@@ -49,11 +49,11 @@ class Pruned(AbstractCost):
     def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel:
         return listed_kernel(self.listed, self._logs(epsilon), guide)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         return []
 
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
-        return self.listed._ceiling(epsilon)
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
+        return self.listed.cost_ceiling(epsilon)
 
     def _scaled(self, factor: Scalar) -> "Pruned":
         if self.low is None:

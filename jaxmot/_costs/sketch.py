@@ -14,7 +14,7 @@ from .._core.arrays import dot, take
 from .._core.logdomain import finite_or, log_kernel, map_blocks, peak, safe_log, underflow_floor
 from .._core.loop import scan
 from .._core.status import Condition
-from .base import AbstractCost, Scalar, Shape
+from .base import AbstractCost, Form, Scalar, Shape, sizes_of
 from .kernel import AbstractKernel, AbstractLogKernel
 from .point_cloud import PointCloud
 from .points import Points, farthest_indices, rough_squares
@@ -25,7 +25,9 @@ Indices = Int[Array, "count"]
 
 def can_sketch(cost: object) -> bool:
     """Whether a pass over the kernel takes far longer than a solve with its sketch."""
-    return type(cost) is PointCloud and not cost._is_plain and min(cost._sizes) >= 8 * _TILES
+    return (
+        type(cost) is PointCloud and not cost._form.is_plain and min(sizes_of(cost)) >= 8 * _TILES
+    )
 
 
 def nearby_order(points: Points) -> Indices:
@@ -96,7 +98,7 @@ class Sketch(AbstractCost):
         return tuple(order.shape[-1:] for order in self.kernel.orders)
 
     def matrix(self, epsilon: Scalar) -> Array:
-        ones = jnp.eye(self._sizes[1], dtype=epsilon.dtype)
+        ones = jnp.eye(sizes_of(self)[1], dtype=epsilon.dtype)
         return -epsilon * self.log_apply(safe_log(ones), epsilon, False).T
 
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
@@ -106,10 +108,10 @@ class Sketch(AbstractCost):
         return self.kernel
 
     @property
-    def _has_exact_path(self) -> bool:
-        return False
+    def _form(self) -> Form:
+        return super()._form._replace(has_exact_path=False)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         return []
 
 
@@ -117,7 +119,7 @@ def sketch(
     cloud: PointCloud, orders: tuple[Indices, Indices], inputs: tuple[Array, Array], epsilon: Scalar
 ) -> Sketch:
     """`inputs` are the log-messages into the cost, on its two nodes."""
-    height, width = (-(-size // _TILES) for size in cloud._sizes)
+    height, width = (-(-size // _TILES) for size in sizes_of(cloud))
     parts = -(-height // cloud._rows_at_once)
     height = parts * -(-height // parts)
     sizes = _TILES * height, _TILES * width

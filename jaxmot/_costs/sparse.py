@@ -14,7 +14,7 @@ from .._core.logdomain import finite_or, log_kernel, map_blocks, safe_log, scale
 from .._core.paired import below, is_paired, joined, paired_kernel, raised
 from .._core.status import Condition
 from .._inputs.arrays import as_array
-from .base import AbstractCost, Scalar, Shape, sample_spread
+from .base import AbstractCost, Form, Scalar, Shape, sample_spread
 from .kernel import AbstractKernel, AbstractLogKernel
 
 Indices = Int[Array, "entries"]
@@ -75,7 +75,7 @@ class Sparse(AbstractCost):
             return listed_product(self, paired_kernel(self.values, 0, epsilon), values, transpose)
         return listed_product(self, log_kernel(self.values, epsilon), values, transpose)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         rows, cols = self.rows, self.cols
         inside = (rows >= 0) & (rows < self.shape[0]) & (cols >= 0) & (cols < self.shape[1])
         order = (jnp if is_traced((rows, cols)) else np).lexsort((cols, rows))
@@ -96,13 +96,13 @@ class Sparse(AbstractCost):
         return listed_kernel(self, log_kernel(self.values, epsilon), guide)
 
     @property
-    def _extends(self) -> bool:
-        return True
+    def _form(self) -> Form:
+        return super()._form._replace(takes_pairs=True)
 
     def cost_spread(self, epsilon: Scalar) -> Scalar:
         return sample_spread(self.values)
 
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
         return finite_or(jnp.max(finite_or(self.values, -jnp.inf)))
 
     def _scaled(self, factor: Scalar) -> "Sparse":

@@ -23,5 +23,5 @@ class Tabulated(AbstractCost):
     def matrix(self, epsilon: Scalar) -> Array:
         return self.values
 
-    def _conditions(self) -> list[Condition]:
-        return Dense(self.values)._conditions()
+    def input_conditions(self) -> list[Condition]:
+        return Dense(self.values).input_conditions()

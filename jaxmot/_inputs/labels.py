@@ -209,3 +209,8 @@ def as_pandas(array: np.ndarray, axes: Sequence[tuple[Hashable, Axis | None]]) -
         flat = [x.to_flat_index() for x in indices]
         indices = [pandas.MultiIndex.from_product(flat, names=[x.name for x in indices])]
     return pandas.Series(array.ravel(), indices[0] if indices else None)
+
+
+def tags_of(part: Any) -> Tags:
+    """The labels that a cost or a penalty has kept from its arguments."""
+    return getattr(part, "_labels", NO_TAGS)

@@ -24,7 +24,7 @@ from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.machine import Stacked
 from .._numerics.interior import bounded_step
-from .._penalties.moments import Moments
+from .._penalties.moments import Moments, given_axes, is_crowded
 from .._penalties.sums import Sums
 from .._problem.groups import Group
 from .._problem.packing import Packed
@@ -43,9 +43,11 @@ def widths(packed: Packed) -> list[int]:
     graph, found = packed.graph, []
     for group, blocks, (_, size) in zip(packed.penalties, graph.groups, graph.extents, strict=True):
         if isinstance(penalty := group.outline, Moments):
-            rows = math.prod(graph.shape(graph.blocks[blocks[0]].scope)[slice(*penalty._axes)])
+            rows = math.prod(
+                graph.shape(graph.blocks[blocks[0]].scope)[slice(*given_axes(penalty))]
+            )
             sums = rows * penalty.features.shape[0]
-            size = sums if penalty._is_crowded else min(size, sums)
+            size = sums if is_crowded(penalty) else min(size, sums)
         found.append(size)
     return found
 

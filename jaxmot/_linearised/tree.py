@@ -25,7 +25,7 @@ from .._core.arrays import dot, take
 from .._core.logdomain import finite_or, logsumexp, peak
 from .._core.loop import scan
 from .._core.paired import joined, raised, whole_part
-from .._costs.base import AbstractCost, Scalar
+from .._costs.base import AbstractCost, Scalar, log_table
 from .._graph.forest import Forest, forest
 from .._graph.graph import by_group
 from .._messages.field import Field, Flat
@@ -151,7 +151,7 @@ def _log_terms(field: Field, layout: Forest) -> tuple[ByPlace, Tables]:
     tables, costs = jnp.zeros((count, size, size), field.dtype), field.graph.costs
 
     def table(cost: AbstractCost, axes: tuple[int, ...]) -> Array:
-        logs = cost._log_table(field.epsilon).transpose(axes)
+        logs = log_table(cost, field.epsilon).transpose(axes)
         return logs if axes else logs[None]
 
     def axes_of(scope: tuple[int, ...]) -> tuple[int, ...]:

@@ -15,8 +15,8 @@ from .._linearised import dense
 from .._linearised.equations import Linearisation, Slope, slopes
 from .._linearised.tree import Tree
 from .._messages.field import Flat
+from .._penalties.update import scaling
 from .._system.base import AbstractLinearisable
-from .._system.blocks import scaling
 from .anderson import Anderson, Best, Memory, weighted_residual
 from .method import AbstractMethod, Handover, Iterate, Pace
 

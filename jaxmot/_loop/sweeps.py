@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._core.logdomain import finite_or
+from .._penalties.update import scaling
 from .._system.base import AbstractSystem
-from .._system.blocks import scaling
 from .._system.dual import Dual, Messages
 from .._system.residuals import distance
 from .method import AbstractMethod, Iterate, Pace

@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._core.arrays import total
 from .._core.logdomain import logsumexp, map_blocks, peak
 from .._core.paired import below, joined
-from .._costs.base import AbstractCost, Scalar
+from .._costs.base import AbstractCost, Scalar, log_slices, log_table
 from .._graph.instructions import Axes, Contract, Draw
-from .machine import total
 
 # A cost's log-product with a batch of vectors, transposed or not.
 Multiply = Callable[[Array, bool], Array]
@@ -65,7 +65,7 @@ def contract(
     tables = [(spread(x, axes, sizes), axes) for x, axes in zip(operands, kind.tables, strict=True)]
     blank = jnp.zeros([1] * len(sizes), dtype)
     if cost is not None and kind.summed is None:
-        kernel = cost._log_table(epsilon)
+        kernel = log_table(cost, epsilon)
         tables.append((spread(kernel, kind.cost_axes, sizes), kind.cost_axes))
     elif cost is not None:
         values, batch = vectors(kind, operands, dtype)
@@ -103,7 +103,7 @@ def draw(
             logits += table[tuple(samples[:, axis] for axis in axes if axis)].reshape(-1, size)
         if cost is not None:
             states = tuple(samples[:, axis] for axis in kind.cost_axes if axis)
-            logits += cost._log_slices(states, kind.cost_axes.index(0), epsilon)
+            logits += log_slices(cost, states, kind.cost_axes.index(0), epsilon)
         weights = jnp.exp(below(logits, jnp.round(peak(joined(logits), 1))))
         cumulative = jnp.cumsum(weights, 1)
         level = (samples[:, :1].astype(epsilon.dtype) + 0.5) * 2.0**-30 * cumulative[:, -1:]

@@ -23,10 +23,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core.arrays import join_vectors
+from .._core.arrays import join_vectors, total
 from .._core.logdomain import peak
 from .._core.paired import below, is_paired, joined, paired
-from .._costs.base import AbstractCost, Scalar
+from .._costs.base import AbstractCost, Scalar, log_table
 from .._costs.kernel import AbstractKernel, AbstractLogKernel
 from .._graph.graph import Graph
 from .._graph.instructions import Contract, Draw, Program, Update
@@ -34,7 +34,7 @@ from .._graph.programs import Programs, programs
 from .._problem.groups import Group
 from .contract import contract, draw, vectors
 from .linear import Scaled, as_logarithms, contract_linearly
-from .machine import Stacked, linearised, run, total
+from .machine import Stacked, linearised, run
 from .products import Kernels, Tier
 
 T = TypeVar("T")
@@ -298,9 +298,9 @@ class Field(eqx.Module):
             return self.tables
         return self.tabulated(programs, lambda table: self.register(table.ravel()))
 
-    def tabulated(self, programs: Programs, form: Callable[[Array], Array]) -> list[Stacked]:
+    def tabulated(self, programs: Programs, shaped: Callable[[Array], Array]) -> list[Stacked]:
         def table(cost: AbstractCost, axes: tuple[int, ...]) -> Array:
-            return form(cost._log_table(self.epsilon).transpose(axes))
+            return shaped(log_table(cost, self.epsilon).transpose(axes))
 
         return [
             self.costs[group].subset(rows).map(functools.partial(table, axes=axes))

@@ -15,14 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.arrays import join_vectors
+from .._core.arrays import join_vectors, total
 from .._core.fused import largest
 from .._core.logdomain import bounded, finite_or, peak, safe_log, underflow_floor
 from .._costs.base import Scalar
 from .._costs.kernel import AbstractKernel
 from .._graph.instructions import Axes, Contract
 from .contract import spread
-from .machine import total
 
 
 class Scaled(NamedTuple):

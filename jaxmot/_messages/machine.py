@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.arrays import take
+from .._core.arrays import take, total
 from .._core.loop import scan, switch
 from .._graph.instructions import Program
 
@@ -24,10 +24,6 @@ Factors = Callable[[Any, list[Array], Array, Any], tuple[Array, Array] | None]
 Push = Callable[[Any, list[Array], list[Array], Array, Any, Any], Array]
 Stacked = Float[Array, "count size"]
 Banks = dict[int, Array]  # by the size of their registers
-
-
-def total(arrays: Sequence[Array]) -> Array:
-    return functools.reduce(operator.add, arrays)
 
 
 def run(

@@ -13,7 +13,7 @@ from .._core.arrays import any_member
 from .._core.logdomain import finite_or, log_kernel, peak
 from .._core.loop import cond
 from .._core.paired import joined
-from .._costs.base import AbstractCost
+from .._costs.base import AbstractCost, sizes_of
 from .._graph.schedule import scaled_size
 from .field import Field, Flat, LinearTables
 from .linear import Scaled
@@ -45,7 +45,7 @@ def prepared(field: Field, z: Flat, guided: Bool[Array, ""] | None, choice: Choi
     guides: dict[int, Stacked] = {}
     if (groups := absorbing(field)) and choice.tiers != (Tier.EXACT,):
         find = functools.partial(_guides, field, groups, z)
-        shapes = {g: (field.costs[g].count, field.costs[g].outline._sizes[1]) for g in groups}
+        shapes = {g: (field.costs[g].count, sizes_of(field.costs[g].outline)[1]) for g in groups}
 
         def flat() -> dict[int, Stacked]:
             return {group: jnp.zeros(shape, z.dtype) for group, shape in shapes.items()}
@@ -92,7 +92,7 @@ def _in_order(parts: list[tuple[list[int], Stacked]]) -> Stacked:
 
 
 def _linear_tables(field: Field) -> LinearTables:
-    def form(table: Array) -> Any:
+    def shaped(table: Array) -> Any:
         return (
             table.ravel()
             if scaled_size(table.shape) is None
@@ -106,4 +106,4 @@ def _linear_tables(field: Field) -> LinearTables:
         group: field.costs[group].subset(rows).transform(scaled)
         for group, rows in field.programs.linear_operators.items()
     }
-    return LinearTables(field.tabulated(field.programs, form), operators)
+    return LinearTables(field.tabulated(field.programs, shaped), operators)

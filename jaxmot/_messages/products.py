@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 
 from .._core.arrays import any_member
 from .._core.loop import switch
-from .._costs.base import AbstractCost, Scalar
+from .._costs.base import AbstractCost, Scalar, form
 from .._costs.kernel import AbstractLogKernel
 from .._problem.groups import Group
 
@@ -44,13 +44,13 @@ class Choice:
 def pays(costs: Group[AbstractCost], terms: int) -> bool:
     """Whether products of this size should go through a kernel."""
     cost = costs.outline
-    return cost._overrides("fast_kernel") and (terms > _SMALL_PRODUCT or not cost._has_exact_path)
+    return form(cost).has_kernel and (terms > _SMALL_PRODUCT or not form(cost).has_exact_path)
 
 
 def tiers_of(costs: Costs, groups: Collection[int]) -> tuple[Tier, ...]:
     """The tiers in the log domain that differ, if these groups get kernels."""
-    exact = [costs[group].outline._has_exact_path for group in groups]
-    widens = any(costs[group].outline._widens for group in groups)
+    exact = [form(costs[group].outline).has_exact_path for group in groups]
+    widens = any(form(costs[group].outline).widens for group in groups)
     return (
         (Tier.KERNEL,) * bool(exact)
         + (Tier.WIDE,) * widens
@@ -86,7 +86,7 @@ class Kernels(eqx.Module):
         kept = {
             group: kernel.transform(lambda x: x._widened()) if tier == Tier.WIDE else kernel
             for group, kernel in self.groups.items()
-            if tier < Tier.EXACT or not costs[group].outline._has_exact_path
+            if tier < Tier.EXACT or not form(costs[group].outline).has_exact_path
         }
         return Kernels(kept, None, (tier,))
 

@@ -13,7 +13,7 @@ from .._core.arrays import cast, common_dtype, is_traced, on_host
 from .._core.logdomain import scale_cost
 from .._core.result import require_single
 from .._core.status import holds, non_negative, report, require
-from .._costs.base import AbstractCost, Scalar
+from .._costs.base import AbstractCost, Scalar, scaled
 from .._inputs.arrays import as_array, as_cost_array, in_order_of, is_zero
 from .._inputs.labels import as_pandas, axes_of, labelled
 from .._inputs.relative import DEFAULT_EPSILON, Relative
@@ -235,7 +235,7 @@ def _scaled(costs: list[Any], weights: Array | None, default: float) -> list[Any
 
     def scale(cost: Any, weight: Any) -> Any:
         if isinstance(cost, AbstractCost):
-            return cost._scaled(weight)
+            return scaled(cost, weight)
         return scale_cost(as_cost_array(cost, "cost"), weight)
 
     first = costs[0]

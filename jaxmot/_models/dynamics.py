@@ -14,7 +14,7 @@ from .._core.arrays import cast, common_dtype, dot, is_traced, on_host
 from .._core.compiled import compiled
 from .._core.status import finite, positive, require
 from .._costs.base import AbstractCost, Scalar
-from .._costs.grid.cost import Grid
+from .._costs.grid.cost import Grid, centres
 from .._costs.point_cloud import PointCloud
 from .._costs.points import Points, as_points, squared_distances
 from .._costs.tabulated import Tabulated
@@ -84,7 +84,7 @@ def step_cost(
             return Grid(states.axes, scale=scale)
         return PointCloud(states, states, scale=scale)
 
-    points = states._points() if isinstance(states, Grid) else states
+    points = centres(states) if isinstance(states, Grid) else states
     shape, d = states.shapes[0] if isinstance(states, Grid) else (len(points),), points.shape[1]
     drift = jnp.zeros(d, dtype) if drift is None else drift
     if isinstance(control, jax.Array) and not control.ndim:

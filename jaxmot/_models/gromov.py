@@ -4,16 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-import jax
-from jaxtyping import Array
-
 from .._core.arrays import cast, common_dtype, through_host
-from .._core.compiled import compiled
 from .._inputs.arrays import as_array
 from .._inputs.functions import lifted
 from .._inputs.relative import DEFAULT_EPSILON
 from .._penalties.closed_form import Box, Fixed
-from .._penalties.gromov import Gromov
+from .._penalties.gromov import Gromov, potential_at
 from .._problem.distortions import with_coupling
 from .._problem.problem import Problem, layout_of
 from .._results.solution import Solution
@@ -84,11 +80,6 @@ def gromov_wasserstein(
             raise ValueError(f"init has shape {coupling.shape}. Pass a coupling of shape {shape}.")
         distortion = lifted(problem.penalties[0, 1])
         table = through_host(lambda x: x.reshape(shape), cast(coupling, dtype))
-        found = _potential(*with_coupling(cast(distortion, dtype), table))
+        found = potential_at(*with_coupling(cast(distortion, dtype), table))
         options["init"] = {(0, 1): through_host(lambda x: x[tuple(map(slice, shape))], found)}
     return solve(problem, **options)
-
-
-@compiled
-def _potential(distortion: Gromov, coupling: Array) -> Array:
-    return -jax.grad(distortion._total)(coupling)

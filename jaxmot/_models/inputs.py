@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._core.arrays import cast, common_dtype, is_traced, on_device, on_host
 from .._core.status import warn
-from .._costs.base import AbstractCost
+from .._costs.base import AbstractCost, sizes_of
 from .._inputs.arrays import as_array, as_cost_array, is_zero
 from .._inputs.functions import reread
 from .._inputs.labels import axes_of, labelled
@@ -91,9 +91,9 @@ def self_costs(cost: Any, keyword: str, same: str) -> tuple[Any, Any]:
     `same` is the value of `keyword` with which a user says so.
     """
     if isinstance(cost, AbstractCost):
-        if (found := cost._self_costs()) is not None:
+        if (found := cost.self_costs()) is not None:
             return found
-        sizes = cost._sizes
+        sizes = sizes_of(cost)
     else:
         sizes = cost.stack.shape[1:] if isinstance(cost, Row) else as_cost_array(cost, "cost").shape
     if sizes[: len(sizes) // 2] != sizes[len(sizes) // 2 :]:

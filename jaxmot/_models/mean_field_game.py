@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._costs.base import AbstractCost, Shape
+from .._costs.base import AbstractCost, Shape, sizes_of
 from .._costs.dense import Dense, as_cost
 from .._costs.per_state import per_state
 from .._inputs.arrays import as_array, as_scalar
-from .._inputs.labels import axes_of, labelled
+from .._inputs.labels import axes_of, labelled, tags_of
 from .._inputs.order import Order
 from .._inputs.uniform import as_masses, with_states
 from .._penalties.base import AbstractPenalty
@@ -168,7 +168,7 @@ def _states(initial: Any, moves: Sequence[Any]) -> Order:
     """The labels of the states, which must come in one order at all times."""
     order = Order()
     for cost in listed(moves[0]):
-        axes = (cost._labels or [None])[0] if isinstance(cost, AbstractCost) else axes_of(cost)
+        axes = tags_of(cost)[0] if isinstance(cost, AbstractCost) else axes_of(cost)
         order.declare("state", axes[0] if axes else None)
     order.declare("state", (axes_of(initial) or [None])[-1])
     return order
@@ -179,7 +179,7 @@ def _members(cost: Any, states: Order) -> list[AbstractCost]:
 
     def read(cost: Any) -> AbstractCost:
         known = dict.fromkeys((0, 1), states.axes.get("state"))
-        is_labelled = axes_of(cost) or getattr(cost, "_labels", None)
+        is_labelled = axes_of(cost) or tags_of(cost)
         return as_cost(
             aligned_terms(LabelledCosts({(0, 1): cost}, known), {})[0][0, 1]
             if is_labelled
@@ -193,18 +193,20 @@ def _members(cost: Any, states: Order) -> list[AbstractCost]:
         members = [Dense(values) for values in cost.values]
     else:
         members = [cost]
-    if not members or any(x._sizes != members[0]._sizes[:1] * 2 or not x._sizes for x in members):
+    if not members or any(
+        sizes_of(x) != sizes_of(members[0])[:1] * 2 or not sizes_of(x) for x in members
+    ):
         raise ValueError(
-            f"The step costs have the shapes {[x._sizes for x in members]}. Each must be square, "
+            f"The step costs have the shapes {[sizes_of(x) for x in members]}. Each must be square, "
             "from the states at one time to the same states at the next."
         )
     return members
 
 
 def _step(members: list[AbstractCost], species: int, shape: Shape, epsilon: Any) -> AbstractCost:
-    if len(members) not in (1, species) or members[0]._sizes[0] != math.prod(shape):
+    if len(members) not in (1, species) or sizes_of(members[0])[0] != math.prod(shape):
         raise ValueError(
-            f"cost has {len(members)} members of shape {members[0]._sizes} for {species} species "
+            f"cost has {len(members)} members of shape {sizes_of(members[0])} for {species} species "
             f"with states of shape {shape}. Give one cost for all, or one for each species. For a "
             "cost that varies with time, pass a function of the time."
         )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core.arrays import cast, like
 from .._core.result import require_single
-from .._costs.grid.cost import Grid
+from .._costs.grid.cost import Grid, centres
 from .._costs.point_cloud import PointCloud
 from .._costs.tabulated import Tabulated
 from .._inputs.arrays import as_array, as_scalar
@@ -140,7 +140,7 @@ class Population(AbstractResult):
 def points_of(cost: Any) -> Float[Array, "states dimension"] | None:
     """The coordinates of the states between which a step cost moves, if it holds them."""
     if isinstance(cost, Grid):
-        return cost._points()
+        return centres(cost)
     if isinstance(cost, Tabulated):
         return cost.points
     return cost.x if isinstance(cost, PointCloud) else None

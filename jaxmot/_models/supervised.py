@@ -14,7 +14,7 @@ from .._core.logdomain import finite_or, safe_log
 from .._core.loop import repeat
 from .._core.options import default_tol
 from .._core.status import Status, first_status, has_status, report
-from .._costs.base import AbstractCost, Scalar
+from .._costs.base import AbstractCost, Scalar, form
 from .._inputs.arrays import as_array, as_scalar
 from .._penalties.closed_form import Shortfall
 from .._problem.packing import Packed, pack
@@ -170,7 +170,7 @@ def _least_gamma(packed: Packed) -> Scalar:
     """At this price no direct route is too dear, and the entropy holds back no mass."""
     (cost, a, b), epsilon = _opened(packed), packed.epsilon
     largest = jnp.maximum(finite_or(safe_log(jnp.concatenate([a, b]).max())), 0)
-    return jnp.maximum(finite_or(cost._ceiling(epsilon)), 0) + epsilon * (20 + largest)
+    return jnp.maximum(finite_or(cost.cost_ceiling(epsilon)), 0) + epsilon * (20 + largest)
 
 
 @compiled
@@ -185,7 +185,7 @@ def _least_cut(cost: AbstractCost, a: Array, b: Array, potential: Array, epsilon
     For any set of rows, all flow passes through the other rows or the columns that the set reaches.
     The best sets are those whose potential is high, where mass waits.
     """
-    if not cost._may_forbid:
+    if not form(cost).may_forbid:
         return jnp.minimum(a.sum(), b.sum())
     low, high = finite_or(potential, jnp.inf).min(), potential.max()
     fractions = jnp.linspace(-0.125, 1, _CUTS + 1, dtype=a.dtype).at[-1].set(2)

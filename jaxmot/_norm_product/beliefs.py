@@ -19,11 +19,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.arrays import total
 from .._core.logdomain import finite_or, log_kernel, logsumexp, safe_log
 from .._core.loop import while_loop
 from .._costs.base import Scalar
 from .._messages.field import Flat
-from .._messages.machine import Stacked, total
+from .._messages.machine import Stacked
 from .._system.instance import Instance
 from .regions import Axes, Regions, Stack
 

@@ -9,13 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from .._core.arrays import total
 from .._core.compiled import compiled, compiled_with
 from .._core.logdomain import finite_or
 from .._core.status import Status, has_status, spoil
 from .._costs.base import Scalar
 from .._graph.junction_tree import Scope
 from .._messages.field import Flat
-from .._messages.machine import Stacked, total
+from .._messages.machine import Stacked
 from .._numerics.implicit import stationary
 from .._problem.packing import Packed, pack
 from .._problem.problem import layout_of

@@ -12,12 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core.arrays import cast, like
+from .._core.arrays import cast, like, total
 from .._core.logdomain import finite_or, logsumexp, peak
 from .._core.loop import scan, while_loop
 from .._costs.base import Scalar
 from .._messages.field import Flat
-from .._messages.machine import Stacked, total
+from .._messages.machine import Stacked
 from .._system.base import Sweep
 from .._system.residuals import distance
 from .beliefs import Banks, Beliefs, BySlot, State, combine, project

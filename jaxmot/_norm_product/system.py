@@ -10,13 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._core.arrays import constant
+from .._core.arrays import constant, total
 from .._core.logdomain import finite_or
 from .._core.options import Options
 from .._costs.base import Scalar
 from .._linearised.derivative import derivative_limits
 from .._messages.field import Flat
-from .._messages.machine import total
 from .._messages.products import Choice, Tier
 from .._numerics.cg import checked
 from .._numerics.gmres import gmres

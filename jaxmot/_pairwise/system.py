@@ -18,17 +18,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core.arrays import constant, dot
+from .._core.arrays import constant, dot, total
 from .._core.logdomain import finite_or, logsumexp, peak
 from .._core.options import Options
 from .._core.paired import below, is_paired, joined, paired, weighted_sum
 from .._core.status import Status, first_status, holds, non_negative, positive
-from .._costs.base import Scalar
+from .._costs.base import Scalar, log_slices, sizes_of
 from .._messages.field import Flat
-from .._messages.machine import Stacked, total
+from .._messages.machine import Stacked
 from .._messages.products import Choice, Kernels, Tier, pays, tiers_of
+from .._penalties.update import scaling
 from .._system.base import AbstractLinearisable, Check, Sweep
-from .._system.blocks import pairing, scaling
+from .._system.blocks import pairing
 from .._system.instance import Instance, Traits
 from .._system.residuals import (
     ByBlock,
@@ -179,7 +180,7 @@ class Pairwise(AbstractLinearisable):
         found = {}
         for group, costs in enumerate(self.field.costs):
             nodes = self._users(group)
-            if pays(costs, len(nodes) * math.prod(costs.outline._sizes)):
+            if pays(costs, len(nodes) * math.prod(sizes_of(costs.outline))):
                 absorbs = costs.outline.uses_guide and len(nodes) == costs.count
                 found[group] = absorbs and max(nodes) <= len(self.weights)
         return found
@@ -292,10 +293,8 @@ class Pairwise(AbstractLinearisable):
 
     def _growth(self, z: Flat, inward: Sequence[Stacked], reflected: Mirrors) -> Growth:
         _, group, row = next(x for x in self.field.graph.costs if x.scope[1] == self._mirrors[0])
-        own = (
-            self.field.costs[group]
-            .row(row)
-            ._log_slices((constant([0], np.int32),), 1, self.epsilon)
+        own = log_slices(
+            self.field.costs[group].row(row), (constant([0], np.int32),), 1, self.epsilon
         )
         pull, shares = self.log_barycenter(jnp.zeros_like(z), inward), self._mirror_weights()
         return Growth.of(pull, reflected, shares / self.weights.sum(), finite_or(joined(own).max()))

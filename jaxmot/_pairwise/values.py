@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.arrays import dot
+from .._core.arrays import dot, total
 from .._core.paired import joined
-from .._costs.base import Scalar
+from .._costs.base import Scalar, scaled
 from .._messages.field import Flat
-from .._messages.machine import Stacked, total
+from .._messages.machine import Stacked
 from .._numerics.implicit import stationary
 from .._system.blocks import pairing
 from .system import Pairwise
@@ -48,7 +48,7 @@ def _offset(system: Pairwise, nodes: Sequence[int], weights: Array) -> Scalar:
 
 def transport_cost(system: Pairwise, z: Flat) -> Scalar:
     def inward(factor: Scalar) -> list[Stacked]:
-        costs = tuple(g.transform(lambda cost: cost._scaled(factor)) for g in system.field.costs)
+        costs = tuple(g.transform(lambda cost: scaled(cost, factor)) for g in system.field.costs)
         return system.replaced(costs=costs).inward(z)
 
     one, weights = jnp.ones_like(system.epsilon), jnp.concatenate(system._weights())

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.arrays import is_floating
-from .._core.status import Condition
-from .._inputs.labels import NO_TAGS
+from .._core.status import Condition, without_nan
+from .._inputs.labels import NO_TAGS, Axes
 
 Marginal = Float[Array, "*shape"]
 Scalar = Float[Array, ""]
+# By the position of a leaf, the labels of its axes and the node that each belongs to.
+Labelling = dict[int, tuple[Axes, tuple[Any, ...]]]
 
 
 class Place(NamedTuple):
@@ -78,7 +79,23 @@ class AbstractPenalty(eqx.Module):
         """
         return False
 
-    # The rest is between the engine and the built-in penalties, and may change.
+    def kink_masses(self) -> tuple[ArrayLike, ...]:
+        """The masses at which `value` has no derivative. Rounding off a steep one costs digits."""
+        return self.bounds()
+
+    def potential_spread(self) -> ArrayLike:
+        """How far a potential may move while the mass stays, as the weight of `L1` allows.
+
+        A solve at a far smaller epsilon starts near this.
+        """
+        return 0.0
+
+    def input_conditions(self) -> list[Condition]:
+        """As for `AbstractCost`."""
+        return without_nan(self)
+
+    # The defaults below are right for any penalty that acts entry by entry. Other packages call
+    # the functions here and in `update.py`.
 
     def _logs(self) -> tuple[Any, ...]:
         """Logarithms of parameters, which the solver takes once and hands to `_prox`."""
@@ -89,29 +106,39 @@ class AbstractPenalty(eqx.Module):
 
     @property
     def _takes_pairs(self) -> bool:
-        """Whether `_prox` takes a paired `log_mass`, and then keeps all digits of its weight."""
         return False
 
-    def _kinks(self) -> tuple[ArrayLike, ...]:
-        """The masses at which `value` has no derivative."""
-        return self.bounds()
-
-    def _spread(self) -> ArrayLike:
-        """How far a potential may have to move at a steady pace. Epsilon-scaling starts there."""
-        return 0.0
-
     def _shapes(self) -> list[tuple[int, ...]]:
-        """The shapes of the parameters that broadcast against the marginal."""
         return [np.shape(x) for x in jax.tree.leaves(self)]
 
+    def _nodes(self) -> tuple[tuple[int, ...], ...] | None:
+        return None
+
     def _fitted(self, place: Place) -> "AbstractPenalty":
-        """This penalty, once its marginal is known."""
         return self
 
-    def _conditions(self) -> list[Condition]:
-        """What valid values satisfy. Leaves may be NumPy arrays here: use operators and methods."""
-        leaves = jax.tree.leaves(eqx.filter(self, is_floating))
-        return [(x == x, "a parameter contains NaN. Remove it.") for x in leaves]
+    def _labelled(self, nodes: tuple[Any, ...]) -> Labelling | None:
+        return None
+
+
+def parameter_shapes(penalty: AbstractPenalty) -> list[tuple[int, ...]]:
+    """Of the parameters that broadcast against the marginal."""
+    return penalty._shapes()
+
+
+def node_shapes(penalty: AbstractPenalty) -> tuple[tuple[int, ...], ...] | None:
+    """The shape of each node, if the penalty tells them as a cost does."""
+    return penalty._nodes()
+
+
+def fitted(penalty: AbstractPenalty, place: Place) -> AbstractPenalty:
+    """The penalty, once its marginal is known."""
+    return penalty._fitted(place)
+
+
+def labelling(penalty: AbstractPenalty, nodes: tuple[Any, ...]) -> Labelling | None:
+    """None if its labelled leaves broadcast against the marginal."""
+    return penalty._labelled(nodes)
 
 
 class AbstractJointPenalty(AbstractPenalty):

@@ -72,7 +72,7 @@ class Fixed(AbstractPenalty):
     def _prox(self, log_mass: Marginal, epsilon: Scalar, *logs: Array) -> Marginal:
         return like(logs[0], log_mass)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         return [non_negative(self.target, "the target")]
 
 
@@ -109,7 +109,7 @@ class Box(AbstractPenalty):
     def _prox(self, log_mass: Marginal, epsilon: Scalar, *logs: Array) -> Marginal:
         return clamp(log_mass, *logs)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         rank = max(self.lower.ndim, self.upper.ndim)
         bounds = self.lower, self.upper
         lower, upper = (x.reshape((1,) * (rank - x.ndim) + x.shape) for x in bounds)
@@ -165,7 +165,7 @@ class KL(AbstractPenalty):
         is_held = (weight == jnp.inf) | ((log_target == -jnp.inf) & (weight > 0))
         return jnp.where(is_held, log_target, mixed)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         message = "the weight is negative or NaN somewhere. Make it at least 0."
         return [non_negative(self.target, "the target"), (self.weight >= 0, message)]
 
@@ -205,13 +205,13 @@ class L1(AbstractPenalty):
     def _takes_pairs(self) -> bool:
         return True
 
-    def _kinks(self) -> tuple[ArrayLike, ...]:
+    def kink_masses(self) -> tuple[ArrayLike, ...]:
         return (self.target,)
 
-    def _spread(self) -> ArrayLike:
+    def potential_spread(self) -> ArrayLike:
         return self.weight.max()
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         return target_and_weight(self)
 
 
@@ -253,8 +253,8 @@ class Shortfall(AbstractPenalty):
     def _takes_pairs(self) -> bool:
         return True
 
-    def _spread(self) -> ArrayLike:
+    def potential_spread(self) -> ArrayLike:
         return self.weight.max()
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         return target_and_weight(self)

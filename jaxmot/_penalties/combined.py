@@ -45,14 +45,14 @@ class Boxed(AbstractPenalty):
     def _takes_pairs(self) -> bool:
         return self.penalty._takes_pairs
 
-    def _kinks(self) -> tuple[ArrayLike, ...]:
-        return (*self.penalty._kinks(), *self.bounds())
+    def kink_masses(self) -> tuple[ArrayLike, ...]:
+        return (*self.penalty.kink_masses(), *self.bounds())
 
-    def _spread(self) -> ArrayLike:
-        return self.penalty._spread()
+    def potential_spread(self) -> ArrayLike:
+        return self.penalty.potential_spread()
 
-    def _conditions(self) -> list[Condition]:
-        return [c for p in (self.penalty, *self.boxes) for c in p._conditions()]
+    def input_conditions(self) -> list[Condition]:
+        return [c for p in (self.penalty, *self.boxes) for c in p.input_conditions()]
 
 
 class Masked(AbstractPenalty):
@@ -84,14 +84,14 @@ class Masked(AbstractPenalty):
     def _takes_pairs(self) -> bool:
         return self.penalty._takes_pairs
 
-    def _kinks(self) -> tuple[ArrayLike, ...]:
-        return self.penalty._kinks()
+    def kink_masses(self) -> tuple[ArrayLike, ...]:
+        return self.penalty.kink_masses()
 
-    def _spread(self) -> ArrayLike:
-        return self.penalty._spread()
+    def potential_spread(self) -> ArrayLike:
+        return self.penalty.potential_spread()
 
-    def _conditions(self) -> list[Condition]:
-        return self.penalty._conditions()
+    def input_conditions(self) -> list[Condition]:
+        return self.penalty.input_conditions()
 
 
 def blocks(penalties: Sequence[AbstractPenalty]) -> list[AbstractPenalty]:

@@ -1,6 +1,7 @@
 """Smooth functions of a marginal as a whole. The solver replaces them by their tangents."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._core.arrays import frozen
+from .._core.arrays import frozen, total
+from .._costs.base import Shape
 from .._inputs.functions import Function
 from .base import AbstractJointPenalty, Marginal, Place, Scalar
 
@@ -100,3 +102,39 @@ class Functional(AbstractSmooth):
                 "number. For a function that acts entry by entry, use Convex."
             )
         return eqx.tree_at(lambda p: p._function, self, function)
+
+
+class Family(eqx.Module):
+    """The same penalties on one or more scopes of one shape."""
+
+    penalties: tuple[AbstractSmooth, ...]
+    places: tuple[int, ...] = eqx.field(static=True)  # among all scopes
+    shape: Shape = eqx.field(static=True)
+    held: tuple[tuple[int, ...], ...] = eqx.field(
+        static=True
+    )  # summing over each gives a fixed marginal
+
+    def total(self, marginal: Array) -> Scalar:
+        return total([penalty._total(marginal) for penalty in self.penalties])
+
+    def fast(self) -> "Family":
+        """A form for many gradients."""
+        return dataclasses.replace(self, penalties=tuple(x._fast() for x in self.penalties))
+
+    @property
+    def may_be_stiff(self) -> bool:
+        return any(penalty._may_be_stiff for penalty in self.penalties)
+
+    @property
+    def is_incremental(self) -> bool:
+        return len(self.penalties) == 1 and self.penalties[0]._is_incremental
+
+    def value_and_gradient(
+        self, marginal: Array, earlier: Earlier | None = None
+    ) -> tuple[Scalar, Array]:
+        if earlier is not None and self.is_incremental:
+            return self.penalties[0]._updated(marginal, earlier)
+        values, gradients = zip(
+            *(x._value_and_gradient(marginal) for x in self.penalties), strict=True
+        )
+        return total(values), total(gradients)

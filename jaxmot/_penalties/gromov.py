@@ -2,19 +2,22 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import any_member, cast, dot
+from .._core.compiled import compiled
 from .._core.loop import cond
 from .._core.status import Condition, finite
-from .._costs.base import AbstractCost
+from .._costs.base import AbstractCost, sizes_of, squared_distance
 from .._inputs.arrays import as_cost_array, as_scalar
-from .._inputs.labels import NO_TAGS, Tags, axes_of
+from .._inputs.labels import NO_TAGS, Tags, axes_of, tags_of
 from .._inputs.order import Order
-from .base import Marginal, Scalar
+from .base import Labelling, Marginal, Scalar
 from .functional import AbstractSmooth, Earlier
 
 # From this many states on, matrix products take most of the time.
@@ -95,7 +98,7 @@ _Inner = _Matrix | _Factored
 def _as_inner(cost: Any, dtype: np.dtype) -> _Inner:
     if not isinstance(cost, AbstractCost):
         return _Matrix.of(cost)
-    found = cost._squared_distance()
+    found = squared_distance(cost)
     if found is not None and 2 * (found[0].shape[1] + 2) < len(found[0]):
         return _Factored.of(*found)
     return _Matrix.of(cost.matrix(jnp.ones((), dtype)))
@@ -189,6 +192,17 @@ class Gromov(AbstractSmooth):
     def _shapes(self) -> list[tuple[int, ...]]:
         return []
 
+    def _labelled(self, nodes: tuple[Any, ...]) -> Labelling:
+        """Both axes of an inner matrix, or both sets of its points, belong to one node."""
+        found, start = {}, 0
+        for cost, axes, node in zip((self.cost_a, self.cost_b), self._labels, nodes, strict=False):
+            if axes and isinstance(cost, AbstractCost):
+                found |= {start + k: (axes, (node,)) for k in range(2)}
+            elif axes:
+                found[start] = axes * 2, (node, node)
+            start += len(jax.tree.leaves(cost))
+        return found
+
     def _fast(self) -> _Distortion:
         dtype = self.weight.dtype
         a, b = _as_inner(self.cost_a, dtype), _as_inner(self.cost_b, dtype)
@@ -207,11 +221,11 @@ class Gromov(AbstractSmooth):
     def _total(self, marginal: Marginal) -> Scalar:
         return self._fast()._total(marginal)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         conditions = [finite(self.weight, "the weight")]
         for name, cost in (("cost_a", self.cost_a), ("cost_b", self.cost_b)):
             conditions += (
-                cost._conditions() if isinstance(cost, AbstractCost) else [finite(cost, name)]
+                cost.input_conditions() if isinstance(cost, AbstractCost) else [finite(cost, name)]
             )
         return conditions
 
@@ -219,7 +233,7 @@ class Gromov(AbstractSmooth):
 def _read(cost: Any, name: str) -> tuple[Any, Any]:
     """The cost, and the labels of its states."""
     if isinstance(cost, AbstractCost):
-        sizes, axes = cost._sizes, (cost._labels or [None])[0]
+        sizes, axes = sizes_of(cost), tags_of(cost)[0]
     else:
         axes, cost = axes_of(cost), as_cost_array(cost, name)
         sizes = cost.shape
@@ -233,3 +247,16 @@ def _read(cost: Any, name: str) -> tuple[Any, Any]:
             "such as PointCloud(x, x)."
         )
     return cost, axes and axes[:1]
+
+
+@compiled
+def unweighted(penalty: Gromov, coupling: Marginal) -> Scalar:
+    value = eqx.tree_at(lambda p: p.weight, penalty, jnp.ones_like(penalty.weight))._total(coupling)
+    # Rounding can take a perfect match below zero, where users could not take its root.
+    return value - lax.stop_gradient(jnp.minimum(value, 0))
+
+
+@compiled
+def potential_at(penalty: Gromov, coupling: Marginal) -> Marginal:
+    """The potential of the penalty's tangent at a coupling."""
+    return -jax.grad(penalty._total)(coupling)

@@ -5,15 +5,16 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arrays import module_of, on_host
 from .._core.status import Condition, finite
 from .._inputs.arrays import as_array, in_order_of
 from .._inputs.labels import NO_TAGS, Tags, axes_of
-from .base import AbstractJointPenalty, Place
+from .base import AbstractJointPenalty, Labelling, Place
 
+# With more bounded sums, a search that changes one binding bound at a time is too slow.
 _FEW_BOUNDS = 12
 
 
@@ -86,13 +87,12 @@ class Moments(AbstractJointPenalty):
         self.weight = read(weight, "weight")
         self.given, self._axes = given, (0, 0)
 
-    @property
-    def _is_crowded(self) -> bool:
-        """Whether too many bounds may bind for a search that changes one at a time."""
-        return self.target is None and self.features.shape[0] > _FEW_BOUNDS
-
     def _shapes(self) -> list[tuple[int, ...]]:
         return [self.features.shape[1:]]
+
+    def _labelled(self, nodes: tuple[Any, ...]) -> Labelling:
+        """The first axis counts the features."""
+        return {0: ((None, self._labels[0][1]), ((), nodes[-1]))}
 
     def _fitted(self, place: Place) -> "Moments":
         nodes, shapes, name = place.nodes, place.shapes, place.name
@@ -119,19 +119,7 @@ class Moments(AbstractJointPenalty):
         object.__setattr__(placed, "_axes", (start, start + len(states)))
         return placed
 
-    def _unnamed(self) -> "Moments":
-        """Without the node's name, so that the steps of a chain are stacked."""
-        unnamed = copy.copy(self)
-        object.__setattr__(unnamed, "given", None)
-        return unnamed
-
-    def _by_sum(self, value: Any, states: tuple[int, ...]) -> Any:
-        """A parameter with one entry for each feature and each state of the node `given`."""
-        count, module = len(self.features), np if isinstance(value, np.ndarray) else jnp
-        value = value.reshape(count, *[1] * len(states)) if value.shape == (count,) else value
-        return module.broadcast_to(value, (count, *states))
-
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         lower, upper = self.lower, self.upper
         conditions = [
             finite(self.features, "a feature"),
@@ -144,6 +132,34 @@ class Moments(AbstractJointPenalty):
         rank = self._axes[1] - self._axes[0]
         shapes = [x.shape for x in (lower, upper) if x.shape != self.features.shape[:1]]
         states = np.broadcast_shapes((1,) * (rank + 1), *shapes)[1:]
-        lower, upper = (self._by_sum(x, states) for x in (lower, upper))
+        lower, upper = (by_sum(self, x, states) for x in (lower, upper))
         with jax.numpy_dtype_promotion("standard"):
             return [*conditions, (lower <= upper, "the lower bound is above the upper. Swap them.")]
+
+
+def given_axes(moments: Moments) -> tuple[int, int]:
+    """The start and the stop of the marginal's axes that belong to the node `given`."""
+    return moments._axes
+
+
+def is_crowded(moments: Moments) -> bool:
+    return moments.target is None and moments.features.shape[0] > _FEW_BOUNDS
+
+
+def by_sum(moments: Moments, value: Any, states: tuple[int, ...]) -> Any:
+    """A parameter with one entry for each feature and each state of the node `given`."""
+    count = len(moments.features)
+    value = value.reshape(count, *[1] * len(states)) if value.shape == (count,) else value
+    return module_of(value).broadcast_to(value, (count, *states))
+
+
+def as_block(moments: Moments) -> Moments:
+    """Without the node's name, so that the steps of a chain are stacked.
+
+    Vectors by state become rows, since padding could give them the length of those by feature.
+    """
+    vars(moments := copy.copy(moments)).update(given=None)
+    lengths = (1, len(moments.features))
+    return jax.tree.map(
+        lambda x: on_host(x)[None] if x.ndim == 1 and len(x) not in lengths else x, moments
+    )

@@ -103,7 +103,7 @@ class Quadratic(AbstractPenalty):
         arguments = (log_mass, self.target, 2 * self.weight / epsilon, shift)
         return differentiable_root(residual, find, arguments)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         return [finite(self.target, "the target"), non_negative(self.weight, "the weight")]
 
 
@@ -146,7 +146,7 @@ class Power(AbstractPenalty):
         top = 0.9 * float(np.log(jnp.finfo(log_mass.dtype).max))
         return _solve_with_slope(slope, (self.target, self.weight / epsilon, self.p), log_mass)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         exponent = ((self.p > 1) & (self.p < np.inf)).all()
         return [
             finite(self.target, "the target"),
@@ -211,7 +211,7 @@ class Congestion(AbstractPenalty):
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, self.capacity
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         message = "the capacity is negative or NaN somewhere. Make it at least 0."
         return [((self.capacity >= 0).all(), message), non_negative(self.weight, "the weight")]
 
@@ -264,8 +264,8 @@ class Convex(AbstractPenalty):
             )
         return eqx.tree_at(lambda p: p._function, self, function)
 
-    def _conditions(self) -> list[Condition]:
-        conditions, function = super()._conditions(), lifted(self._function)
+    def input_conditions(self) -> list[Condition]:
+        conditions, function = super().input_conditions(), lifted(self._function)
         if function.examples is None:
             return conditions
         with contextlib.nullcontext() if is_traced(function) else eval_context():

@@ -17,7 +17,7 @@ from .._core.arrays import dot
 from .._core.logdomain import finite_or
 from . import crowded
 from .base import AbstractJointPenalty, Marginal, Scalar
-from .moments import Moments
+from .moments import Moments, by_sum, is_crowded
 from .multipliers import (
     Found,
     PerSum,
@@ -53,7 +53,7 @@ class Sums(AbstractJointPenalty):
     def __init__(self, moments: Moments, shape: tuple[int, ...], totals: Float[Array, "rows"]):
         """`totals` are the rows' masses where those are fixed, and 0 elsewhere."""
         self.shape, self.axes = shape, moments._axes
-        self.is_crowded, self.is_equality = moments._is_crowded, moments.target is not None
+        self.is_crowded, self.is_equality = is_crowded(moments), moments.target is not None
         states, features = shape[slice(*self.axes)], moments.features
         features = features.reshape(
             len(features), *[1] * (len(shape) + 1 - features.ndim), *features.shape[1:]
@@ -61,7 +61,7 @@ class Sums(AbstractJointPenalty):
         features = self._rows(jnp.broadcast_to(features, (len(features), *shape))).swapaxes(0, 1)
         ends = (moments.lower, moments.upper) if moments.target is None else (moments.target,) * 2
         lower, upper, weight = (
-            moments._by_sum(x, states).reshape(features.shape[1], -1).T
+            by_sum(moments, x, states).reshape(features.shape[1], -1).T
             for x in (*ends, moments.weight)
         )
         lower, upper = (

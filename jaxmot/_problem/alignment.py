@@ -10,11 +10,9 @@ import jax
 from .._core.status import warn
 from .._costs.base import AbstractCost
 from .._inputs.arrays import as_cost_array
-from .._inputs.labels import NO_TAGS, Axes, Axis, axes_of, warn_of_loss
+from .._inputs.labels import NO_TAGS, Axes, Axis, axes_of, tags_of, warn_of_loss
 from .._inputs.order import Moves, Order, moved, oriented, unstacked
-from .._penalties.base import AbstractPenalty
-from .._penalties.gromov import Gromov
-from .._penalties.moments import Moments
+from .._penalties.base import AbstractPenalty, labelling
 from .layout import Row
 from .scopes import Node, as_nodes
 
@@ -52,7 +50,7 @@ def aligned_terms(
                     for leaf in leaves.values():
                         for node, axis in zip(leaf.nodes, leaf.axes, strict=False):
                             order.declare(node, axis, may_grow=node not in sized)
-                elif getattr(getattr(part, "_labels", None), "is_lost", False):
+                elif getattr(tags_of(part), "is_lost", False):
                     lost.append((f"The {kind} on {key!r}", nodes))
             if kind == "cost":
                 sized.update(nodes)
@@ -116,37 +114,21 @@ def _leaves(part: Any, nodes: tuple[Node, ...], order: Order, source: str) -> di
         if (axes := part.axes if lead else axes_of(part)) is None:
             return {}
         return {0: _on_scope(as_cost_array(store, source), axes, nodes, order, source, False)}
-    if not store._labels:
+    if not tags_of(store):
         return {}
     arrays = jax.tree.leaves(store)
-    if isinstance(store, Gromov):
-        return _inner_leaves(store, nodes)
-    given = {k: axes for k, axes in enumerate(store._labels) if axes is not None}
+    if isinstance(store, AbstractPenalty) and (own := labelling(store, nodes)) is not None:
+        return {k: _Leaf(arrays[k], *placed, False) for k, placed in own.items()}
+    given = {k: axes for k, axes in enumerate(tags_of(store)) if axes is not None}
     names = [x.name for x in dataclasses.fields(store) if x.name != "_labels"]
 
     def leaf(k: int, axes: Axes) -> _Leaf:
         if isinstance(store, AbstractCost):
             return _Leaf(arrays[k], axes, nodes[k : k + 1], False)
-        if isinstance(store, Moments):
-            # The first axis counts the features.
-            return _Leaf(arrays[k], (None, axes[1]), ((), nodes[-1]), False)  # pyright: ignore[reportArgumentType]
         axes, is_mass = axes[len(axes) + lead - arrays[k].ndim :], names[k] in ("target", "lower")
         return _on_scope(arrays[k], axes, nodes, order, source, is_mass)
 
     return {k: leaf(k, x) for k, x in given.items()}
-
-
-def _inner_leaves(store: Gromov, nodes: tuple[Node, ...]) -> dict[int, _Leaf]:
-    """Both axes of an inner matrix, or both sets of its points, belong to one node."""
-    found, start = {}, 0
-    for cost, axes, node in zip((store.cost_a, store.cost_b), store._labels, nodes, strict=False):
-        arrays = jax.tree.leaves(cost)
-        if axes and isinstance(cost, AbstractCost):
-            found |= {start + k: _Leaf(arrays[k], axes, (node,), False) for k in range(2)}
-        elif axes:
-            found[start] = _Leaf(cost, axes * 2, (node, node), False)
-        start += len(arrays)
-    return found
 
 
 def _on_scope(

@@ -11,6 +11,7 @@ from .._core.arrays import device_of, is_eager
 from .._core.compiled import is_spread
 from .._costs.base import Shape
 from .._inputs.labels import unlabelled
+from .._penalties.base import node_shapes
 from .._penalties.gromov import Gromov
 from . import padding
 from .groups import padded_cost
@@ -25,7 +26,7 @@ def can_pad(penalty: Any) -> bool:
 
 
 def padded(penalty: Gromov, sizes: Shape, dtype: np.dtype) -> Gromov:
-    sides = zip((penalty.cost_a, penalty.cost_b), penalty._nodes(), sizes, strict=True)
+    sides = zip((penalty.cost_a, penalty.cost_b), node_shapes(penalty) or (), sizes, strict=True)
     a, b = (padded_cost(cost, own * 2, (size, size), dtype) for cost, own, size in sides)
     vars(penalty := copy.copy(penalty)).update(cost_a=a, cost_b=b)
     return penalty

@@ -3,20 +3,11 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Bool
 
 from .._core.arrays import module_of, on_host
-from .._penalties.moments import Moments
-
-
-def with_state_axis(moments: Moments) -> Moments:
-    """Its vectors by state as rows. Padding could give them the length of those by feature."""
-    lengths = (1, len(moments.features))
-    return jax.tree.map(
-        lambda x: on_host(x)[None] if x.ndim == 1 and len(x) not in lengths else x, moments
-    )
+from .._penalties.moments import Moments, given_axes
 
 
 def neutral(moments: Moments, real: Bool[np.ndarray, "*entries"], lead: int) -> Moments:
@@ -27,7 +18,7 @@ def neutral(moments: Moments, real: Bool[np.ndarray, "*entries"], lead: int) -> 
     features, weight = on_host((moments.features, moments.weight))
     real, count = np.expand_dims(real, lead), features.shape[lead]
     axes = range(lead + 1, real.ndim)
-    given = axes[slice(*moments._axes)]
+    given = axes[slice(*given_axes(moments))]
     summed = tuple(axis for axis in axes if axis not in given)
 
     features = _raised(features, lead + 1, real.ndim)

@@ -23,9 +23,9 @@ from .._core.arrays import (
     on_host,
 )
 from .._core.compiled import is_spread
-from .._costs.base import AbstractCost, Scalar, Shape
+from .._costs.base import AbstractCost, Scalar, Shape, form
 from .._costs.dense import Dense
-from .._costs.point_cloud import PointCloud
+from .._costs.point_cloud import PointCloud, in_blocks
 from .._costs.sketch import can_sketch
 from .._graph.graph import Graph, Member
 from .._graph.junction_tree import Scope
@@ -35,11 +35,11 @@ from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Box, Fixed
 from .._penalties.combined import Masked, blocks
 from .._penalties.functional import AbstractSmooth
-from .._penalties.moments import Moments
+from .._penalties.moments import Moments, as_block
 from . import padding
 from .groups import Group, Source, assemble
 from .layout import Entry, Layout, member, outline
-from .moments import neutral, with_state_axis
+from .moments import neutral
 from .problem import Problem
 from .terms import total_slack
 
@@ -141,10 +141,10 @@ def pack(
         is_extended,
     )
     for scope, _, (cost, *_) in (parts[0] for parts in cost_groups.parts):
-        if type(cost) is not Dense and cost._stored_entries > limit:
+        if type(cost) is not Dense and form(cost).stored_entries > limit:
             remedy = "Use a cost that needs no matrix, such as PointCloud or FastGauss"
             raise graph.refuse(scope, "A cost", remedy)
-        if is_extended and not cost._extends:
+        if is_extended and not form(cost).extends:
             raise ValueError(
                 'precision="extended" does not work with the cost on '
                 f"{tuple(layout.names[node] for node in scope)!r}. Use an array, PointCloud, "
@@ -209,7 +209,7 @@ def _as_block(penalty: AbstractPenalty) -> AbstractPenalty:
             "multimarginal formulation."
         )
     if isinstance(penalty, Moments):
-        return with_state_axis(penalty._unnamed())
+        return as_block(penalty)
     return (
         Fixed(penalty.bounds()[0]) if penalty.is_fixed and type(penalty) is not Fixed else penalty
     )
@@ -244,9 +244,9 @@ def _with_outlines(sources: Iterable[tuple[Scope, Source]]) -> list[_Part]:
         if id(given) not in found:
             leaves, structure = jax.tree.flatten(given)
             types = tuple((np.shape(x), getattr(x, "dtype", type(x)), is_spread(x)) for x in leaves)
-            if (form := (structure, types, row is None)) not in forms:
-                forms[form] = None if has_functions(given) else _outline(given, row)
-            if (summary := forms[form]) is None:
+            if (key := (structure, types, row is None)) not in forms:
+                forms[key] = None if has_functions(given) else _outline(given, row)
+            if (summary := forms[key]) is None:
                 store = lifted(given, None if row is None else len(leaves[0]))
                 found[id(given)] = store, _outline(store, row)
             else:
@@ -265,9 +265,9 @@ def _outline(store: Any, row: int | None) -> _Outline:
         tuple(np.shape(x)[row is not None :] for x in leaves),
         # Padding would gather an array that is spread over devices.
         any(map(is_spread, leaves)) or not padding.can_pad(part),
-        is_cost and (part._is_plain or not part._overrides("fast_kernel")),
-        is_cost and part._is_operator,
-        part._stored_entries if is_cost else 0,
+        is_cost and (form(part).is_plain or not form(part).has_kernel),
+        is_cost and form(part).is_operator,
+        form(part).stored_entries if is_cost else 0,
     )
 
 
@@ -277,8 +277,9 @@ def _cost_parts(problem: Problem, limit: int) -> list[_Part]:
         sizes = tuple(math.prod(layout.shapes[node]) for node in scope)
         if (store, sizes) not in objects:
             cost = _as_object(problem._costs[store], row, sizes)
-            is_too_large = type(cost) is PointCloud and _COPIES * cost._stored_entries > limit
-            objects[store, sizes] = cost._in_blocks(limit) if is_too_large else cost  # pyright: ignore[reportAttributeAccessIssue]
+            if type(cost) is PointCloud and _COPIES * form(cost).stored_entries > limit:
+                cost = in_blocks(cost, limit)
+            objects[store, sizes] = cost
         sources.append((scope, (objects[store, sizes], row)))
     return _with_outlines(sources)
 

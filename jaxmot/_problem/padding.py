@@ -30,7 +30,7 @@ from .._graph.junction_tree import Scope
 from .._inputs.labels import NO_TAGS
 from .._penalties.closed_form import KL, L1, Box, Fixed, Shortfall
 from .._penalties.combined import Boxed
-from .._penalties.moments import Moments
+from .._penalties.moments import Moments, given_axes
 from .._penalties.smooth import Congestion, Power, Quadratic
 from .layout import Entry, Layout
 
@@ -199,7 +199,7 @@ def penalty_shapes(penalty: Any, leaves: Sequence[Shape], marginal: Shape) -> tu
     if type(penalty) is not Moments:
         return tuple(within(shape, marginal) for shape in leaves)
     (count, *sides), *by_sum = leaves
-    sums = (count, *marginal[slice(*penalty._axes)])
+    sums = (count, *marginal[slice(*given_axes(penalty))])
     features = (count, *within(tuple(sides), marginal))
     return features, *(x if x == (count,) else within(x, sums) for x in by_sum)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import common_dtype, on_host
 from .._core.status import positive, require
-from .._costs.base import Shape
+from .._costs.base import AbstractCost, Shape, form
 from .._inputs.arrays import as_scalar, is_zero
 from .._inputs.functions import has_functions, refreshed
 from .._inputs.labels import Tags
@@ -178,3 +178,8 @@ def rebuilt(
 def at_epsilon(problem: Problem, epsilon: Float[Array, ""]) -> Problem:
     """With entropy, also if the problem had none."""
     return rebuilt(problem, dataclasses.replace(problem._layout, has_entropy=True), epsilon=epsilon)
+
+
+def can_extend(problem: Problem) -> bool:
+    """Whether all costs work in extended precision."""
+    return all(form(x).extends for x in problem._costs if isinstance(x, AbstractCost))

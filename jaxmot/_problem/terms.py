@@ -16,11 +16,9 @@ from .._core.status import require
 from .._costs.base import AbstractCost
 from .._costs.dense import Dense
 from .._inputs.arrays import as_cost_array, warn_of_rounding
-from .._inputs.labels import NO_TAGS, Tags
+from .._inputs.labels import NO_TAGS, Tags, tags_of
 from .._inputs.uniform import with_states
-from .._penalties.base import AbstractPenalty, Place
-from .._penalties.gromov import Gromov
-from .._penalties.moments import Moments
+from .._penalties.base import AbstractPenalty, Place, fitted, node_shapes, parameter_shapes
 from .layout import Entry, Row, member, outline
 from .scopes import Node, NodeShapes, as_nodes
 
@@ -76,7 +74,7 @@ def _objects(costs: Mapping[Any, Any]) -> list[Term]:
 
 def coordinates(costs: Mapping[Any, Any]) -> Tags:
     """The labels of the points' columns, for the first terms that `read_costs` returns."""
-    rows = (filter(None, getattr(x.store, "_labels", None) or ()) for x in _objects(costs))
+    rows = (filter(None, tags_of(x.store)) for x in _objects(costs))
     return Tags(next((axes[0].columns for axes in x), None) for x in rows) or NO_TAGS
 
 
@@ -134,13 +132,13 @@ def read_penalties(penalties: Mapping[Any, Any], shapes: NodeShapes) -> list[Ter
                 f"{term.named('penalty')} is of type {type(term.store).__name__}. "
                 "Pass a penalty, such as Fixed(masses) or KL(masses, weight)."
             )
-        if isinstance(term.store, Gromov):
-            shapes.declare(term.nodes, term.store._nodes(), term.named("penalty"))
+        if (own := node_shapes(term.store)) is not None:
+            shapes.declare(term.nodes, own, term.named("penalty"))
     # An axis of length 1 may be meant to broadcast, so it sizes a node only if nothing else does.
     for least in (2, 1):
         for term in terms:
             if not shapes.knows(term.nodes):
-                for shape in outline(term.store, term.row)._shapes():
+                for shape in parameter_shapes(outline(term.store, term.row)):
                     shapes.suggest(term.nodes, shape, term.named("penalty"), least=least)
     for node in (node for key in penalties for node in as_nodes(key)):
         if not shapes.knows([node]):
@@ -152,21 +150,21 @@ def read_penalties(penalties: Mapping[Any, Any], shapes: NodeShapes) -> list[Ter
 
 
 def fit_penalties(terms: Sequence[Term], shapes: NodeShapes, dtype: np.dtype) -> list[Term]:
-    fitted: dict[Hashable, AbstractPenalty] = {}
+    known: dict[Hashable, AbstractPenalty] = {}
     result = []
     for term in terms:
         shape = shapes.joined(term.nodes)
-        names = term.nodes if isinstance(term.store, Moments) else None  # `given` is one of them
-        if (identity := (id(term.store), shape, names)) not in fitted:
-            for parameter in outline(term.store, term.row)._shapes():
+        names = None if getattr(term.store, "given", None) is None else term.nodes
+        if (identity := (id(term.store), shape, names)) not in known:
+            for parameter in parameter_shapes(outline(term.store, term.row)):
                 shapes.check_parameter(term.nodes, parameter, term.named("penalty"))
             each = tuple(shapes.joined([node]) for node in term.nodes)
             place = Place(
                 term.nodes, each, jax.ShapeDtypeStruct(shape, dtype), term.named("penalty")
             )
             store = with_states(term.store, math.prod(shape))
-            fitted[identity] = store._fitted(place) if term.row is None else store
-        result.append(term._replace(store=fitted[identity]))
+            known[identity] = fitted(store, place) if term.row is None else store
+        result.append(term._replace(store=known[identity]))
     return result
 
 
@@ -190,7 +188,7 @@ def check_values(terms: Sequence[Term], kind: str) -> None:
         # Numbers become arrays, which is how the conditions will meet them in the solver.
         value = jax.tree.map(lambda x: x if eqx.is_array(x) else np.asarray(x), value)
         checked = value if isinstance(value, AbstractCost | AbstractPenalty) else Dense(value)
-        require(checked._conditions(), term.named(kind))
+        require(checked.input_conditions(), term.named(kind))
 
 
 def check_rounding(terms: Sequence[Term], dtype: np.dtype) -> None:

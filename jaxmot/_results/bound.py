@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.arrays import select
+from .._core.arrays import select, total
 from .._core.logdomain import finite_or
 from .._core.loop import scan
-from .._costs.base import Scalar
+from .._costs.base import Scalar, is_epsilon_free
 from .._messages.field import Flat
-from .._messages.machine import Stacked, total
+from .._messages.machine import Stacked
 from .._problem.packing import Packed
 from .._system.instance import Instance, build
 
@@ -37,7 +37,7 @@ class Bound(NamedTuple):
 
 def require_epsilon_free(packed: Packed, what: str) -> None:
     for scope, group, _ in {x.group: x for x in packed.graph.costs}.values():
-        if not packed.costs[group].outline._is_epsilon_free:
+        if not is_epsilon_free(packed.costs[group].outline):
             nodes = tuple(packed.graph.names[node] for node in scope)
             raise ValueError(
                 f"{what} needs exact costs that do not depend on epsilon, but that on {nodes!r} is "

@@ -12,9 +12,9 @@ from .._core.arrays import constant
 from .._core.status import ENTROPIC, Remedies, Status
 from .._graph.junction_tree import Scope
 from .._penalties.base import AbstractJointPenalty, AbstractPenalty
-from .._penalties.moments import Moments
+from .._penalties.moments import Moments, by_sum, given_axes
 from .._problem.layout import Layout, member
-from .._problem.problem import Problem, cost_stores, layout_of, penalty_stores
+from .._problem.problem import Problem, can_extend, layout_of, penalty_stores
 from .._problem.terms import ROUNDED, total_slack
 
 # How many scopes are named, and how many states of each.
@@ -42,7 +42,7 @@ class Reading(NamedTuple):
 
 def remedies(problem: Problem, is_offered: bool) -> Remedies:
     """`is_offered` tells whether the solver could still turn to extended precision."""
-    is_exact = all(getattr(cost, "_extends", True) for cost in cost_stores(problem))
+    is_exact = can_extend(problem)
     # The potentials of penalties on whole marginals gain no digits.
     is_plain = not any(isinstance(x, AbstractJointPenalty) for x in penalty_stores(problem))
     return ENTROPIC._replace(
@@ -158,7 +158,7 @@ class _HardSums(NamedTuple):
         features = [_rows(p, np.broadcast_to(row, shape)) for row in np.asarray(p.features, float)]
         ends = (p.lower, p.upper) if p.target is None else (p.target, p.target)
         lower, upper, weight = (
-            p._by_sum(np.asarray(y, float), shape[slice(*p._axes)]).reshape(len(features), -1)
+            by_sum(p, np.asarray(y, float), shape[slice(*given_axes(p))]).reshape(len(features), -1)
             for y in (*ends, p.weight)
         )
         lower, upper = np.where(weight == np.inf, [lower, upper], [[[-np.inf]], [[np.inf]]])
@@ -173,7 +173,7 @@ class _HardSums(NamedTuple):
 
 def _rows(p: Moments, table: np.ndarray) -> np.ndarray:
     """A row for each state of the node `given`."""
-    axes = range(*p._axes)
+    axes = range(*given_axes(p))
     rows = math.prod(table.shape[k] for k in axes)
     return np.moveaxis(table, axes, range(len(axes))).reshape(rows, -1)
 

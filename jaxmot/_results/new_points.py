@@ -41,7 +41,7 @@ def _moved_costs(
             cost = member(stores[entry.store], entry.row)
             is_object = isinstance(cost, AbstractCost)
             if (
-                moved := cost._at(entry.scope.index(node), next(each)) if is_object else None
+                moved := cost.at_points(entry.scope.index(node), next(each)) if is_object else None
             ) is None:
                 raise ValueError(
                     f"at needs costs on points, but the term on {entry.key!r} has no points. Use "

@@ -10,18 +10,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._core.arrays import device_of, frozen, on_host, take
+from .._core.arrays import device_of, frozen, on_host, take, total
 from .._core.compiled import compiled, compiled_with
 from .._core.logdomain import finite_or, summed
 from .._core.paired import joined
 from .._core.status import spoil
-from .._costs.base import Scalar
+from .._costs.base import Scalar, scaled
 from .._costs.dense import Dense
 from .._graph.instructions import Contract, Draw
 from .._graph.junction_tree import Scope
 from .._graph.programs import programs
 from .._messages.field import Field, Flat, has_levels, split
-from .._messages.machine import Stacked, total
+from .._messages.machine import Stacked
 from .._numerics.implicit import stationary
 from .._problem.packing import Packed, pack
 from .._problem.padding import cropped, stacked
@@ -56,13 +56,13 @@ class TreeReader(AbstractReader):
         )
         return dataclasses.replace(packed, base=base[0]) if base else as_solved(packed, z), z
 
-    def _parts(self, solution: Solution) -> tuple[Packed, Flat, Array]:
+    def parts(self, solution: Solution) -> tuple[Packed, Flat, Array]:
         return *remembered(solution, "packed", lambda: self._packed(solution)), solution.status
 
     def _read(
         self, solution: Solution, keep: Scope, tilt: Scope | None, values: Any, is_log: bool = False
     ) -> Array:
-        (packed, z, status), layout = self._parts(solution), layout_of(solution.problem)
+        (packed, z, status), layout = self.parts(solution), layout_of(solution.problem)
         local = programs(packed.graph).local(keep, tilt)
         if local is None:
             packed, z = self._packed(solution, (keep, tilt or ()))
@@ -87,24 +87,24 @@ class TreeReader(AbstractReader):
         return self._read(solution, source, target, values)
 
     def objective(self, solution: Solution) -> Scalar:
-        return _objective(*self._parts(solution), self.unrolled)
+        return _objective(*self.parts(solution), self.unrolled)
 
     def transport_cost(self, solution: Solution) -> Scalar:
-        return _transport_cost(*self._parts(solution))
+        return _transport_cost(*self.parts(solution))
 
     def duality_gap(self, solution: Solution) -> Scalar:
-        return _duality_gap(*frozen(self._parts(solution)))
+        return _duality_gap(*frozen(self.parts(solution)))
 
     def lower_bound(self, solution: Solution) -> Scalar:
-        packed, *rest = frozen(self._parts(solution))
+        packed, *rest = frozen(self.parts(solution))
         require_epsilon_free(packed, "lower_bound")
         return _lower_bound(packed, *rest)
 
     def potentials(self, solution: Solution) -> dict[Scope, Array]:
-        return potentials_by_scope(solution, *self._parts(solution)[:2])
+        return potentials_by_scope(solution, *self.parts(solution)[:2])
 
     def sample(self, solution: Solution, key: PRNGKeyArray, n: int) -> Array:
-        return _sample(*self._parts(solution), key, n)
+        return _sample(*self.parts(solution), key, n)
 
 
 def _operands(
@@ -241,7 +241,7 @@ def transport_cost(instance: Instance, z: Flat) -> Scalar:
             return summed(coupling.reshape(values.shape) * (finite_or(values) + instance.offset))
 
     def log_total(factor: Scalar) -> Scalar:
-        costs = tuple(group.transform(lambda cost: cost._scaled(factor)) for group in field.costs)
+        costs = tuple(group.transform(lambda cost: scaled(cost, factor)) for group in field.costs)
         return dataclasses.replace(field, costs=costs).log_total(z)
 
     one = jnp.ones_like(field.epsilon)
@@ -315,7 +315,7 @@ def next_states(solution: Solution, key: PRNGKeyArray, states: Array) -> Array:
     """In a transport between two nodes, a draw of node 1 for each of these states of node 0."""
     reader = solution._reader
     assert isinstance(reader, TreeReader)
-    return _next_states(*reader._parts(solution), key, states)
+    return _next_states(*reader.parts(solution), key, states)
 
 
 @compiled

@@ -6,7 +6,7 @@ Only choices of method rest on these figures, so an error of a factor of two doe
 import math
 from typing import NamedTuple
 
-from .._costs.base import AbstractCost
+from .._costs.base import AbstractCost, form, sizes_of
 from .._costs.grid.cost import Grid
 from .._costs.point_cloud import PointCloud
 from .._costs.sparse import Sparse
@@ -14,7 +14,7 @@ from .._graph.forest import forest
 from .._graph.programs import programs
 from .._linearised.dense import widths
 from .._loop.newton import Linear
-from .._penalties.moments import Moments
+from .._penalties.moments import Moments, is_crowded
 from .._problem.packing import Packed
 
 # An instruction, an entry of a table that it visits, and an operation of a matrix product.
@@ -46,7 +46,7 @@ def sweep_seconds(packed: Packed, *, has_tree: bool) -> float:
 def _search_seconds(packed: Packed) -> float:
     """Of the updates of many bounded sums."""
     pairs = zip(packed.penalties, widths(packed), strict=True)
-    crowded = [(x, n) for x, n in pairs if isinstance(x.outline, Moments) and x.outline._is_crowded]
+    crowded = [(x, n) for x, n in pairs if isinstance(x.outline, Moments) and is_crowded(x.outline)]
     return _SOLVES * sum(
         x.count * (20 * _STEP + 2 * _OPERATION * n * x.outline.features.shape[0] ** 2)  # pyright: ignore[reportAttributeAccessIssue]
         for x, n in crowded
@@ -59,15 +59,15 @@ def _message_seconds(packed: Packed, *, has_tree: bool) -> float:
     entries = sum(count * size for count, size in graph.extents)
     for k, (group, uses) in enumerate(zip(packed.costs, graph.uses, strict=True)):
         cost = group.outline
-        batch = cliques.get(k, 0) / math.prod(cost._sizes)
+        batch = cliques.get(k, 0) / math.prod(sizes_of(cost))
         entries += int(uses.sum()) * _entries(cost) * max(1, batch / _BATCHED)
     return _STEP * (len(graph.costs) + len(graph.blocks)) + _ENTRY * entries
 
 
 def _entries(cost: AbstractCost) -> int:
     if isinstance(cost, PointCloud):
-        return math.prod(cost._sizes)
-    return cost._stored_entries or _PER_STATE * sum(cost._sizes)
+        return math.prod(sizes_of(cost))
+    return form(cost).stored_entries or _PER_STATE * sum(sizes_of(cost))
 
 
 def newton_price(packed: Packed, *, has_tree: bool) -> Price:
@@ -103,5 +103,5 @@ def _is_tree(packed: Packed) -> bool:
 
 def _may_form(cost: AbstractCost) -> bool:
     """A user's cost that has its own products may refuse to give its matrix."""
-    is_known = type(cost) in (Grid, PointCloud, Sparse) or not cost._overrides("log_apply")
-    return cost._is_plain or (is_known and math.prod(cost._sizes) <= _FORMED)
+    is_known = type(cost) in (Grid, PointCloud, Sparse) or not form(cost).has_products
+    return form(cost).is_plain or (is_known and math.prod(sizes_of(cost)) <= _FORMED)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._core.arrays import is_eager
 from .._core.compiled import compiled
 from .._core.options import Options
+from .._costs.base import form
 from .._graph.programs import programs
 from .._linearised import derivative
 from .._loop.anderson import Anderson
@@ -124,7 +125,7 @@ class DualRecipe(AbstractRecipe):
     @property
     def can_share(self) -> bool:
         graph, plan = self.packed.graph, programs(self.packed.graph)
-        is_stored = all(group.outline._is_plain for group in self.packed.costs)
+        is_stored = all(form(group.outline).is_plain for group in self.packed.costs)
         return (
             is_stored
             and bool(plan.operators)

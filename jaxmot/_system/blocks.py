@@ -8,74 +8,22 @@ In extended precision, a cavity includes its block's *base*, and a scaling does 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import take
 from .._core.fused import largest, reduced
 from .._core.logdomain import finite_or, safe_log
-from .._core.paired import paired
 from .._costs.base import Scalar, Shape
 from .._messages.machine import Stacked
 from .._penalties.base import AbstractPenalty
 from .._penalties.closed_form import Fixed
 from .._penalties.sums import Sums, Verdict
+from .._penalties.update import Own, joint_scaling, logs_of, proposal_of, scaling, unbased
 from .._problem.groups import Group
-
-
-def scaling(proposal: Array, cavity: Array) -> Array:
-    """The log-scaling that turns a cavity into a proposed log-marginal."""
-    # An entry that the penalty itself empties keeps -inf, or two such could revive each other.
-    dead = cavity == -jnp.inf
-    return jnp.where(dead & (proposal > -jnp.inf), 0, proposal - jnp.where(dead, 0, cavity))
-
-
-class _Own(NamedTuple):
-    """What an update needs of its block, besides the penalty."""
-
-    logs: Any
-    base: Array | None
-    start: Array | None  # the present log-scaling, from which a joint block searches
-
-
-def _unbased(cavity: Array, z: Array, base: Array | None) -> tuple[Array, Array]:
-    """The true cavity and log-scaling, which a joint block needs."""
-    return (cavity, z) if base is None else (cavity - base, z + base)
-
-
-def _joint_scaling(penalty: Sums, own: _Own, cavity: Array, epsilon: Scalar) -> Array:
-    assert own.start is not None
-    cavity, start = _unbased(cavity, own.start, own.base)
-    new = penalty.scaling(
-        cavity.reshape(penalty.shape), epsilon, start.reshape(penalty.shape)
-    ).ravel()
-    return new if own.base is None else new - own.base
-
-
-def _propose(
-    penalty: AbstractPenalty, own: _Own, cavity: Array, epsilon: Scalar, shape: Shape
-) -> Array:
-    def prox(log_mass: Array) -> Array:
-        found = penalty._prox(log_mass.reshape(shape), epsilon, *own.logs)
-        return jnp.broadcast_to(found, shape).astype(cavity.dtype).ravel()
-
-    log_mass = jnp.where(cavity == -jnp.inf, 0, cavity)
-    if isinstance(penalty, Sums):
-        return log_mass + _joint_scaling(penalty, own, cavity, epsilon)
-    if own.base is None or type(penalty) is Fixed:
-        return prox(log_mass)
-    if penalty._takes_pairs:
-        return prox(paired(log_mass, -own.base))
-    # What rounding takes from the true cavity is so small that the update is linear in it.
-    rounded = log_mass - own.base
-    return jnp.add(
-        *jax.jvp(prox, (rounded,), (lax.stop_gradient(log_mass - (rounded + own.base)),))
-    )
 
 
 class Blocks(eqx.Module):
@@ -93,7 +41,7 @@ class Blocks(eqx.Module):
         bases: list[Stacked] | None,
     ):
         self.penalties, self.shapes, self.dtype = tuple(penalties), tuple(shapes), dtype
-        self.logs = tuple(group.transform(lambda p: p._logs()) for group in penalties)
+        self.logs = tuple(group.transform(logs_of) for group in penalties)
         self.bases = bases
 
     @property
@@ -118,10 +66,10 @@ class Blocks(eqx.Module):
     def update(self, group: int, row: Any, cavity: Array, old: Array, epsilon: Scalar) -> Array:
         """The new log-scaling of one block."""
         base = None if self.bases is None else take(self.bases[group], row)
-        penalty, own = self.penalties[group].row(row), _Own(self.logs[group].row(row), base, old)
+        penalty, own = self.penalties[group].row(row), Own(self.logs[group].row(row), base, old)
         if isinstance(penalty, Sums):
-            return _joint_scaling(penalty, own, cavity, epsilon)
-        return scaling(_propose(penalty, own, cavity, epsilon, self.shapes[group]), cavity)
+            return joint_scaling(penalty, own, cavity, epsilon)
+        return scaling(proposal_of(penalty, own, cavity, epsilon, self.shapes[group]), cavity)
 
     def proposals(
         self,
@@ -138,7 +86,7 @@ class Blocks(eqx.Module):
             penalty: Any, shape: Shape, cavity: Array, own_epsilon: Any, *own: Any
         ) -> Array:
             chosen: Any = common if own_epsilon is None else own_epsilon
-            return _propose(penalty, _Own(*own), cavity, chosen, shape)
+            return proposal_of(penalty, Own(*own), cavity, chosen, shape)
 
         return self._map(
             propose, cavities, epsilons, self.logs, self.bases or nothing, scalings or nothing
@@ -161,7 +109,7 @@ class Blocks(eqx.Module):
     ) -> tuple[Array, ...]:
         """The true cavity, the true log-scaling and the epsilon of each."""
         base = None if self.bases is None else self.bases[group]
-        return *_unbased(cavity, z, base), jnp.broadcast_to(epsilon.ravel(), len(z))
+        return *unbased(cavity, z, base), jnp.broadcast_to(epsilon.ravel(), len(z))
 
     def verdict(
         self, group: int, cavity: Stacked, z: Stacked, epsilon: Array, most: Scalar
@@ -237,7 +185,7 @@ class Blocks(eqx.Module):
         def price(penalty: AbstractPenalty, mass: Array, noise: Array) -> tuple[Array, Array]:
             if type(penalty) is Fixed:
                 return self._flat(penalty.target, shape), jnp.zeros_like(mass)
-            for kink in penalty._kinks():
+            for kink in penalty.kink_masses():
                 kink = self._flat(kink, shape)
                 mass = jnp.where(jnp.abs(mass - kink) <= noise * mass, kink, mass)
             mass = jnp.clip(mass, *(self._flat(x, shape) for x in penalty.bounds()))
@@ -255,7 +203,7 @@ class Blocks(eqx.Module):
         ]
 
     def spread(self) -> Scalar:
-        spreads = self._map(lambda penalty, _: self._flat(penalty._spread(), ()))
+        spreads = self._map(lambda penalty, _: self._flat(penalty.potential_spread(), ()))
         return functools.reduce(jnp.maximum, map(largest, spreads))
 
     def total_range(self) -> tuple[Scalar, Scalar]:

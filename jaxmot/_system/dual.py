@@ -1,7 +1,6 @@
 """The dual of a `Problem`, as a system for the driver."""
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -11,21 +10,18 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from .._core.logdomain import finite_or, logsumexp
 from .._core.options import Options
-from .._costs.base import Scalar
-from .._costs.grid import levels
+from .._costs.base import Scalar, form
 from .._messages import prepare
 from .._messages.field import Flat
-from .._messages.machine import Stacked, total
+from .._messages.machine import Stacked
 from .._messages.products import Choice, Tier
+from . import multigrid
 from .base import AbstractLinearisable, Check, Sweep
 from .instance import Instance, Traits
 from .residuals import ByBlock, Total, leak_between, measured, updated
 
 # The scalings after a sweep, and the cavities that its updates saw.
 Messages = tuple[Flat, list[Stacked]]
-
-# With fewer cells along every axis, mixing finds the smooth errors by itself.
-_FINE = 48
 
 
 class Dual(AbstractLinearisable):
@@ -51,28 +47,12 @@ class Dual(AbstractLinearisable):
         return prepare.inputs(self.field, groups, z)
 
     def correction(self, residual: Callable[[], Array], weight: Flat) -> Array | None:
-        """Between two penalised grids, the coarser grids take the smooth part of the residual."""
-        graph = self.field.graph
-        rows: dict[int, list[int]] = {}
-        for x in graph.costs:
-            if len(x.scope) > 1:
-                rows.setdefault(x.group, []).append(x.row)
-        grids = [self.field.costs[k].outline for k in rows]
-        shapes = {graph.shape(x.scope) for x in graph.blocks} | {x.shapes[0] for x in grids}
-        is_pair = len({x.scope for x in graph.blocks}) == len(graph.blocks) == 2
-        if not (is_pair and grids and all(x._coarsens for x in grids) and len(shapes) == 1):
-            return None
-        if max(shape := shapes.pop()) < _FINE:
-            return None
-        start = math.prod(shape) if self.unread.start == 0 else 0
-        roots = weight[start : start + math.prod(shape)].reshape(shape)
-        excess = roots * residual()[:-1].reshape(shape).astype(roots.dtype)
-        blurs = {k: self.field.costs[k].map(lambda x: x._blur(self.epsilon)) for k in rows}
-        blur = total([blurs[k][np.array(chosen)].sum(0) for k, chosen in rows.items()])
-        return jnp.pad(levels.correction(excess, roots * roots, blur).ravel(), (0, 1))
+        return multigrid.correction(self.field, self.unread, residual, weight)
 
     def brackets(self, tier: Tier) -> bool:
-        return tier < Tier.EXACT or not all(x.outline._has_exact_path for x in self.field.costs)
+        return tier < Tier.EXACT or not all(
+            form(x.outline).has_exact_path for x in self.field.costs
+        )
 
     def start(self) -> Flat:
         return self.field.join(self.instance.blocks.start())

@@ -13,18 +13,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._core.arrays import total
 from .._core.fused import largest, reduced
 from .._core.logdomain import finite_or, logsumexp, safe_log, summed
 from .._core.status import RUNNING, Status, first_status, holds, positive
-from .._costs.base import AbstractCost, Scalar, Shape
+from .._costs.base import AbstractCost, Scalar, Shape, form
 from .._costs.dense import Dense, stored
 from .._costs.extended import extended
 from .._graph.graph import Graph
 from .._graph.junction_tree import Scope
 from .._messages.field import Field, Flat
-from .._messages.machine import Stacked, total
+from .._messages.machine import Stacked
 from .._penalties.closed_form import Fixed
-from .._penalties.moments import Moments
+from .._penalties.moments import Moments, given_axes
 from .._penalties.sums import Sums
 from .._problem.groups import Group
 from .._problem.packing import Packed
@@ -74,13 +75,13 @@ class Instance(eqx.Module):
         # A metric can make NaN of valid points, so a matrix that was formed is checked too.
         formed = [new for old, new in pairs if type(new.members) is not type(old.members)]
         groups = (*given.costs, *formed, *given.penalties)
-        flags = [group.map(lambda part: holds(part._conditions())) for group in groups]
+        flags = [group.map(lambda part: holds(part.input_conditions())) for group in groups]
         valid = holds([positive(epsilon, ""), *((flag, "") for flag in flags)])
         least, most = self.blocks.total_range()
         infeasible = (self.mismatch > given.slack) | (least > most * (1 + given.slack))
         cases = (~valid, Status.INVALID_INPUT), (infeasible, Status.INFEASIBLE)
 
-        sources = [old if old.outline._overrides("cost_spread") else new for old, new in pairs]
+        sources = [old if form(old.outline).has_spread else new for old, new in pairs]
         spreads = [
             largest(group.map(lambda cost: cost.cost_spread(epsilon) + zero)) for group in sources
         ]
@@ -92,7 +93,7 @@ class Instance(eqx.Module):
             functools.reduce(jnp.maximum, spreads, zero),
             self.blocks.spread(),
             self._over_uses(errors) + self.rounding_of_totals,
-            self._over_uses([new.map(lambda cost: cost._ceiling(epsilon)) for _, new in pairs]),
+            self._over_uses([new.map(lambda cost: cost.cost_ceiling(epsilon)) for _, new in pairs]),
             least,
             most,
         )
@@ -124,8 +125,8 @@ class Instance(eqx.Module):
 
 def build(packed: Packed) -> Instance:
     graph, epsilon = packed.graph, packed.epsilon
-    form = extended if graph.is_extended else stored
-    costs = [group.transform(lambda cost: form(cost, epsilon)) for group in packed.costs]
+    store = extended if graph.is_extended else stored
+    costs = [group.transform(lambda cost: store(cost, epsilon)) for group in packed.costs]
     shapes = [graph.shape(graph.blocks[rows[0]].scope) for rows in graph.groups]
     penalties, offsets = list(packed.penalties), []
     fixed_total = mismatch = jnp.zeros_like(epsilon)
@@ -153,7 +154,7 @@ def _as_sums(
 ) -> Group:
     """Each member learns the masses of its rows, where a fixed block tells them."""
     (start, stop), fixed = (
-        penalties[group].members._axes,
+        given_axes(penalties[group].members),
         {x.scope: x for x in graph.blocks if graph.fixed[x.group]},
     )
 

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arrays import total
 from .._core.fused import largest, reduced, together
 from .._core.logdomain import finite_or, safe_log
 from .._core.options import Options
 from .._costs.base import Scalar
-from .._messages.machine import Stacked, total
+from .._messages.machine import Stacked
+from .._penalties.update import keeps_digits
 from .base import Check
 from .instance import Instance, Traits
 
@@ -160,7 +162,7 @@ def measured(
         digits = jnp.abs(finite_or(x)) + jnp.abs(finite_or(cavity))
         if blocks.bases is not None:
             # A penalty's own parameters over epsilon are rounded too, unless it takes pairs.
-            is_exact = fixed[k] or blocks.penalties[k].members._takes_pairs
+            is_exact = fixed[k] or keeps_digits(blocks.penalties[k].members)
             rate = 0 if is_exact else 2 if blocks.joint[k] else 2 * jnp.abs(rates[k])
             digits += jnp.abs(blocks.bases[k]) * (_EXTENSION + rate)
         x = finite_or(blocks.whole(k, x))

@@ -52,7 +52,7 @@ def _self_costs(cost: Any, given: Any) -> tuple[Any, ...]:
         if len(given) != 2:
             raise ValueError("self_costs must be two costs: within the first set, and the second.")
         return tuple(given)
-    if (own := as_cost(cost)._self_costs()) is not None:
+    if (own := as_cost(cost).self_costs()) is not None:
         return own
     raise ValueError(
         "This cost does not tell the costs within each set. Pass self_costs=(first, second), "

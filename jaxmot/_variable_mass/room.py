@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.arrays import device_of, through_host
 from .._core.compiled import is_spread
-from .._costs.base import Shape
+from .._costs.base import Shape, sizes_of
 from .._problem import padding
 from .._problem.groups import padded_cost
 from .._problem.packing import placed
@@ -22,7 +22,7 @@ def sizes_for(inputs: "Inputs") -> Shape | None:
     """The padded sizes, or None if the cost must stay as it is."""
     if not padding.can_pad(inputs.cost) or any(map(is_spread, jax.tree.leaves(inputs))):
         return None
-    return padding.pair_sizes(inputs.cost._sizes, padding.LABORIOUS)
+    return padding.pair_sizes(sizes_of(inputs.cost), padding.LABORIOUS)
 
 
 def _places(own: Shape, sizes: Shape) -> np.ndarray:
@@ -32,7 +32,7 @@ def _places(own: Shape, sizes: Shape) -> np.ndarray:
 
 
 def padded(inputs: "Inputs", start: Start | None, sizes: Shape) -> tuple["Inputs", Start | None]:
-    own, dtype = inputs.cost._sizes, inputs.rho[0].dtype
+    own, dtype = sizes_of(inputs.cost), inputs.rho[0].dtype
 
     def spread(values: Any, places: Any, shape: Shape) -> np.ndarray:
         result = np.zeros(shape, dtype)

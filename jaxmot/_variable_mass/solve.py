@@ -27,12 +27,12 @@ from .._core.status import (
     require,
     spoil,
 )
-from .._costs.base import AbstractCost
+from .._costs.base import AbstractCost, sizes_of
 from .._costs.dense import as_cost
 from .._costs.point_cloud import PointCloud
 from .._inputs.arrays import as_scalar
 from .._inputs.functions import lifted, refreshed
-from .._inputs.labels import NO_TAGS, Tags, as_pandas, axes_of
+from .._inputs.labels import NO_TAGS, Tags, as_pandas, axes_of, tags_of
 from .._inputs.uniform import as_masses, with_states
 from .._penalties.closed_form import Fixed
 from .._problem.alignment import aligned_terms
@@ -110,7 +110,7 @@ class Inputs(eqx.Module):
     rounding: float = eqx.field(static=True)  # by which fixed totals may differ
 
     def conditions(self) -> list[Condition]:
-        conditions = [(ok, f"in the cost, {why}") for ok, why in self.cost._conditions()]
+        conditions = [(ok, f"in the cost, {why}") for ok, why in self.cost.input_conditions()]
         conditions += mass_conditions(self.rho, ("rho1", "rho2"))
         conditions += [positive(tau, "tau") for tau in self.tau]
         return conditions if self.beta is None else [*conditions, positive(self.beta, "beta")]
@@ -121,7 +121,7 @@ class Inputs(eqx.Module):
         return self.cost.matrix(jnp.full((), epsilon, self.rho[0].dtype))
 
     def totals(self) -> list[Any]:
-        pairs = zip(self.rho, self.cost._sizes, strict=True)
+        pairs = zip(self.rho, sizes_of(self.cost), strict=True)
         return [rho.sum() * (size // rho.size) for rho, size in pairs]
 
     def totals_agree(self) -> Any:
@@ -131,7 +131,7 @@ class Inputs(eqx.Module):
 
 def in_one_order(cost: Any, rho1: Any, rho2: Any) -> tuple[tuple[Any, Any, Any], Tags]:
     """The three inputs without their labels, and the labels of the two sets."""
-    if not (any(axes_of(x) for x in (cost, rho1, rho2)) or getattr(cost, "_labels", None)):
+    if not (any(axes_of(x) for x in (cost, rho1, rho2)) or tags_of(cost)):
         return (cost, rho1, rho2), NO_TAGS
     costs, penalties, axes = aligned_terms({(0, 1): cost}, {0: Fixed(rho1), 1: Fixed(rho2)})
     return (costs[0, 1], penalties[0].target, penalties[1].target), Tags(map(axes.get, (0, 1)))
@@ -147,12 +147,12 @@ def with_labels(result: VariableMassResult, labels: Tags) -> VariableMassResult:
 def read_inputs(cost: Any, rho1: Any, rho2: Any, tau: Any, beta: Any, balanced: bool) -> Inputs:
     (cost, rho1, rho2), _ = in_one_order(cost, rho1, rho2)
     cost = as_cost(cost)
-    if len(cost.shapes) != 2 or 0 in cost._sizes:
+    if len(cost.shapes) != 2 or 0 in sizes_of(cost):
         raise ValueError(
             f"The cost has nodes of shapes {cost.shapes}. Pass a non-empty matrix, or a cost "
             "between two nodes, and use jax.vmap for several."
         )
-    n, m = cost._sizes
+    n, m = sizes_of(cost)
     rho = with_states(as_masses(rho1, "rho1"), n), with_states(as_masses(rho2, "rho2"), m)
     for name, array, shape in zip(("rho1", "rho2"), rho, cost.shapes, strict=True):
         if array.shape not in ((), shape):
@@ -245,7 +245,7 @@ def unsolved(inputs: Inputs) -> Annealed:
     """Zeros in the shapes of a result. With beta = 0 they are no warm start."""
     zero, count = jnp.zeros((), inputs.rho[0].dtype), jnp.int32(0)
     return Annealed(
-        jnp.zeros((2, sum(inputs.cost._sizes) + 2), zero.dtype), zero, count, zero, count
+        jnp.zeros((2, sum(sizes_of(inputs.cost)) + 2), zero.dtype), zero, count, zero, count
     )
 
 
@@ -296,7 +296,7 @@ def solved(inputs: Inputs, init: Any, linear_solver: str, *stopping: Any) -> Var
     if sizes is None:
         return _solve(inputs, start, options, linear_solver)
     result = _solve(*room.padded(inputs, start, sizes), options, linear_solver)
-    return room.cropped(result, inputs.cost._sizes)
+    return room.cropped(result, sizes_of(inputs.cost))
 
 
 @own_solver()

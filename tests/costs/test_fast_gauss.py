@@ -106,7 +106,7 @@ def test_traced_points_need_an_extent():
 
 def test_the_cost_within_each_cloud_has_a_grid_of_that_clouds_width():
     x = np.linspace(0, 1, 9)
-    costs = jm.FastGauss(x, 5 * x, min_epsilon=0.01)._self_costs()
+    costs = jm.FastGauss(x, 5 * x, min_epsilon=0.01).self_costs()
     for cost, points in zip(costs, (x, 5 * x), strict=True):
         expected = jm.FastGauss(points, points, min_epsilon=0.01)
         assert jax.tree.structure(cost) == jax.tree.structure(expected)

@@ -21,7 +21,7 @@ from ..._core.loop import cond
 from ..._core.status import Condition, finite, non_negative
 from ..._inputs.arrays import as_scalar
 from ..._inputs.labels import row_axes
-from ..base import AbstractCost, Scalar, Shape
+from ..base import AbstractCost, Form, Scalar, Shape, sizes_of, within
 from ..dense import Dense
 from ..euclidean import (
     STORED_ENTRIES,
@@ -120,7 +120,7 @@ class FastGauss(AbstractCost):
         sums = self._gaussian(epsilon).exact(values, transpose)
         return sums + jnp.where(self._fits(epsilon), 0, jnp.nan).astype(sums.dtype)
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         return [finite(self.x, "x"), finite(self.y, "y"), non_negative(self.scale, "scale")]
 
     def _rule(self, dtype: Any) -> Rule:
@@ -153,7 +153,7 @@ class FastGauss(AbstractCost):
     @property
     def uses_guide(self) -> bool:
         """Whether the iteration stores the kernel, whose product takes about 0.2 ns per entry."""
-        n, m = self._sizes
+        n, m = sizes_of(self)
         fastest = min(_times(self._rule(self.x.dtype), n, m, 1).values())
         return n * m <= min(STORED_ENTRIES, fastest / 0.2)
 
@@ -163,19 +163,19 @@ class FastGauss(AbstractCost):
         return self._gaussian(epsilon).prepared()
 
     @property
-    def _may_forbid(self) -> bool:
-        return False
+    def _form(self) -> Form:
+        return super()._form._replace(may_forbid=False)
 
     def _squared_distance(self) -> tuple[Points, Points, Scalar]:
         return self.x, self.y, self.scale
 
-    def _at(self, axis: int, points: Points) -> AbstractCost:
-        return PointCloud(self.x, self.y, scale=self.scale)._at(axis, points)
+    def at_points(self, axis: int, points: Points) -> AbstractCost:
+        return PointCloud(self.x, self.y, scale=self.scale).at_points(axis, points)
 
-    def _self_costs(self) -> "tuple[FastGauss, FastGauss]":
+    def self_costs(self) -> "tuple[FastGauss, FastGauss]":
         sides = zip((self.x, self.y), self._spans, strict=True)
         first, second = (
-            self._within(k, x=x, y=x, _spans=(span, span)) for k, (x, span) in enumerate(sides)
+            within(self, k, x=x, y=x, _spans=(span, span)) for k, (x, span) in enumerate(sides)
         )
         return first, second
 
@@ -186,7 +186,7 @@ class FastGauss(AbstractCost):
     def cost_spread(self, epsilon: Scalar) -> Scalar:
         return PointCloud(self.x, self.y, scale=self.scale).cost_spread(epsilon)
 
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
         return self.scale * squared_diameter(self.x, self.y)
 
     def _scaled(self, factor: Scalar) -> "FastGauss":

@@ -1,6 +1,5 @@
 """The squared distance on a product grid, whose kernel factors over the axes."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float
 from ..._core.paired import is_paired, paired_kernel, scaled_parts
 from ..._core.status import Condition, finite, non_negative
 from ..._inputs.arrays import as_array, as_scalar, warn_of_rounding
-from ..base import AbstractCost, Scalar, Shape
+from ..base import AbstractCost, Form, Scalar, Shape, sizes_of
 from ..kernel import AbstractLogKernel
 from ..point_cloud import PointCloud
 from ..points import Points, squared_distances, squares_in_parts
@@ -63,18 +62,14 @@ class Grid(AbstractCost):
     def shapes(self) -> tuple[Shape, ...]:
         return (tuple(axis.shape[-1] for axis in self.axes),) * 2
 
-    def _points(self) -> Points:
-        mesh = jnp.meshgrid(*self.axes, indexing="ij")
-        return jnp.stack([coordinate.ravel() for coordinate in mesh], 1)
-
     def _log_factors(self, epsilon: Scalar) -> tuple[Array, ...]:
         return tuple(-((x[:, None] - x[None]) ** 2) * (self.scale / epsilon) for x in self.axes)
 
     def matrix(self, epsilon: Scalar) -> Array:
-        return self.scale * squared_distances(self._points(), self._points())
+        return self.scale * squared_distances(centres(self), centres(self))
 
     def _parts(self, epsilon: Scalar) -> tuple[Array, Array]:
-        return scaled_parts(*squares_in_parts(self._points(), self._points()), self.scale)
+        return scaled_parts(*squares_in_parts(centres(self), centres(self)), self.scale)
 
     def log_apply(self, values: Array, epsilon: Scalar, transpose: bool) -> Array:
         def in_parts(axis: Array) -> Array:
@@ -89,48 +84,42 @@ class Grid(AbstractCost):
         multiply = jax.checkpoint(lambda lines, factor: log_product(lines, *factor))
         return along_axes(multiply, values, factors, self.shapes[0])
 
-    def _conditions(self) -> list[Condition]:
+    def input_conditions(self) -> list[Condition]:
         return [*(finite(x, "an axis") for x in self.axes), non_negative(self.scale, "scale")]
 
     def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel:
         logs = self._log_factors(epsilon)
-        return Separable(tuple(map(jnp.exp, logs)), ByLines.of(logs) if self._widens else None)
+        return Separable(tuple(map(jnp.exp, logs)), ByLines.of(logs) if self._form.widens else None)
 
     @property
-    def _widens(self) -> bool:
-        return self.scale.dtype == np.float32 and self._sizes[0] >= _LARGE
-
-    @property
-    def _extends(self) -> bool:
-        return True
-
-    @property
-    def _coarsens(self) -> bool:
-        return type(self) is Grid  # a subclass may have another kernel
-
-    def _blur(self, epsilon: Scalar) -> Scalar:
-        """Along the axis with the smallest cells."""
-        cells = [jnp.ptp(x) / (len(x) - 1) for x in self.axes if len(x) > 1]
-        return epsilon / (self.scale * functools.reduce(jnp.minimum, cells) ** 2)
+    def _form(self) -> Form:
+        widens = self.scale.dtype == np.float32 and sizes_of(self)[0] >= _LARGE
+        return super()._form._replace(takes_pairs=True, widens=widens)
 
     def _squared_distance(self) -> tuple[Points, Points, Scalar]:
-        return self._points(), self._points(), self.scale
+        return centres(self), centres(self), self.scale
 
-    def _at(self, axis: int, points: Points) -> AbstractCost:
-        return PointCloud(self._points(), self._points(), scale=self.scale)._at(axis, points)
+    def at_points(self, axis: int, points: Points) -> AbstractCost:
+        return PointCloud(centres(self), centres(self), scale=self.scale).at_points(axis, points)
 
-    def _self_costs(self) -> "tuple[Grid, Grid]":
+    def self_costs(self) -> "tuple[Grid, Grid]":
         return self, self
 
     def cost_spread(self, epsilon: Scalar) -> Scalar:
         return self.scale * sum(2 * axis.var() for axis in self.axes)
 
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
         return self.scale * sum(jnp.ptp(axis) ** 2 for axis in self.axes)
 
     def _scaled(self, factor: Scalar) -> "Grid":
         return eqx.tree_at(lambda cost: cost.scale, self, self.scale * factor)
 
     def _log_slices(self, states: tuple[Array, ...], axis: int, epsilon: Scalar) -> Array:
-        points = self._points()
+        points = centres(self)
         return -squared_distances(points[states[0]], points) * (self.scale / epsilon)
+
+
+def centres(grid: Grid) -> Points:
+    """Of its cells, in flat order."""
+    mesh = jnp.meshgrid(*grid.axes, indexing="ij")
+    return jnp.stack([coordinate.ravel() for coordinate in mesh], 1)

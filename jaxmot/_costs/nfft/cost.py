@@ -16,7 +16,7 @@ from ..._core.arrays import cast, common_dtype, is_traced, on_host
 from ..._core.logdomain import finite_or, log_kernel
 from ..._core.status import Condition, require
 from ..._inputs.labels import row_axes
-from ..base import AbstractCost, Scalar, Shape
+from ..base import AbstractCost, Form, Scalar, Shape, sizes_of, within
 from ..euclidean import STORED_ENTRIES, as_low_dimensional, as_setting, box
 from ..kernel import AbstractKernel, AbstractLogKernel
 from ..point_cloud import PointCloud
@@ -113,7 +113,7 @@ class NFFT(AbstractCost):
         cost = NFFT(x, y, modes=8, **options)
         if is_traced(cost):
             raise ValueError("NFFT.modes_for needs concrete values. Call it outside jit and grad.")
-        require(on_host(cost)._conditions(), "NFFT")
+        require(on_host(cost).input_conditions(), "NFFT")
         dtype = common_dtype(cost)
         default = 1e-12 if dtype == np.float64 else 4e-6
         tol = float(as_setting(default if tol is None else tol, "tol", below=1)[0])
@@ -150,8 +150,8 @@ class NFFT(AbstractCost):
     def _of_differences(self, differences: Points) -> Float[Array, "count"]:
         return self._cloud._between(differences, jnp.zeros_like(differences[:1]))[:, 0]
 
-    def _conditions(self) -> list[Condition]:
-        conditions = self._cloud._conditions()
+    def input_conditions(self) -> list[Condition]:
+        conditions = self._cloud.input_conditions()
         if self._cloud._function is None:
             return conditions
         cloud = cast(self, common_dtype(self))._cloud
@@ -166,7 +166,7 @@ class NFFT(AbstractCost):
 
     def fast_kernel(self, epsilon: Scalar, guide: Array | None = None) -> AbstractLogKernel:
         series, modes = self._series(epsilon), self._period.modes
-        if len(modes) > 1 or max(modes) > 256 or max(modes) * sum(self._sizes) > STORED_ENTRIES:
+        if len(modes) > 1 or max(modes) > 256 or max(modes) * sum(sizes_of(self)) > STORED_ENTRIES:
             return series
         # A few modes on a line multiply faster as stored matrices than through FFTs.
         waves = tuple(Waves(max(modes), angles) for angles in series.angles)
@@ -203,19 +203,15 @@ class NFFT(AbstractCost):
         return _Series((x * to_angles, y * to_angles), tilts, spectrum, error, self._period)
 
     @property
-    def _has_exact_path(self) -> bool:
-        return False
+    def _form(self) -> Form:
+        return super()._form._replace(has_exact_path=False, may_forbid=False)
 
-    @property
-    def _may_forbid(self) -> bool:
-        return False
+    def at_points(self, axis: int, points: Points) -> AbstractCost:
+        return self._cloud.at_points(axis, points)
 
-    def _at(self, axis: int, points: Points) -> AbstractCost:
-        return self._cloud._at(axis, points)
-
-    def _self_costs(self) -> "tuple[NFFT, NFFT]":
-        first, second = self._cloud._self_costs()
-        return self._within(0, _cloud=first), self._within(1, _cloud=second)
+    def self_costs(self) -> "tuple[NFFT, NFFT]":
+        first, second = self._cloud.self_costs()
+        return within(self, 0, _cloud=first), within(self, 1, _cloud=second)
 
     def _on(self, cloud: PointCloud) -> "NFFT":
         return eqx.tree_at(lambda cost: cost._cloud, self, cloud)
@@ -225,9 +221,9 @@ class NFFT(AbstractCost):
         error = self._series(epsilon).error
         return jnp.where(error < 0.1, error, jnp.inf)
 
-    def _ceiling(self, epsilon: Scalar) -> Scalar:
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
         is_bounded = self._cloud._function is None
-        return self._cloud._ceiling(epsilon) if is_bounded else super()._ceiling(epsilon)
+        return self._cloud.cost_ceiling(epsilon) if is_bounded else super().cost_ceiling(epsilon)
 
     def _scaled(self, factor: Scalar) -> "NFFT":
         return self._on(self._cloud._scaled(factor))

@@ -6,7 +6,6 @@ no value of the solver's, and does not drown in rounding near the solution.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,10 +20,10 @@ from ..._costs.base import Scalar
 from ..._loop.state import State
 from ..._messages.field import Flat
 from ..._numerics.mixing import fit
-from ..._penalties.functional import Earlier
+from ..._penalties.functional import Earlier, Family
 from . import steps
 from .steps import Measures
-from .tangents import Family, Smooth
+from .tangents import Smooth
 
 Count = Int[Array, ""]
 Flag = Bool[Array, ""]
@@ -86,15 +85,11 @@ class Descent(NamedTuple):
 
 
 def fast(smooth: Smooth) -> Smooth:
-    families = [
-        eqx.tree_at(lambda x: x.penalties, x, tuple(p._fast() for p in x.penalties))
-        for x in smooth.families
-    ]
-    return Smooth(tuple(families), smooth.ranks)
+    return Smooth(tuple(family.fast() for family in smooth.families), smooth.ranks)
 
 
 def is_valid(smooth: Smooth) -> Flag:
-    return holds([c for x in smooth.families for p in x.penalties for c in p._conditions()])
+    return holds([c for x in smooth.families for p in x.penalties for c in p.input_conditions()])
 
 
 def nudged(smooth: Smooth, slopes: Flat, epsilon: Scalar) -> Flat:

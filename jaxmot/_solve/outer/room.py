@@ -18,6 +18,7 @@ from ..._core.compiled import is_spread
 from ..._costs.base import Shape
 from ..._graph.graph import by_group
 from ..._messages.field import Flat
+from ..._penalties.functional import Family
 from ..._problem import distortions, padding
 from ..._problem.groups import padded_cost
 from ..._problem.packing import block_entries, pack, placed
@@ -26,7 +27,7 @@ from ..._problem.storage import parts_of, reordered
 from ..._problem.unpacking import unpacked
 from ..._results.solution import Solution, reader_of, vector_of
 from ..warm import potential_on
-from .tangents import Family, Smooth, Tangents
+from .tangents import Smooth, Tangents
 
 
 class Room(NamedTuple):

@@ -15,8 +15,7 @@ from ..._core.arrays import constant
 from ..._core.logdomain import finite_or
 from ..._costs.base import Scalar
 from ..._numerics.cg import conjugate_gradients
-from ..._penalties.functional import Earlier
-from .tangents import Family
+from ..._penalties.functional import Earlier, Family
 
 _LINEAR_STEPS = 50
 # The size, over epsilon, of the push that keeps a symmetric problem from staying on a saddle.

@@ -16,14 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from ..._core.arrays import cast
+from ..._core.arrays import cast, total
 from ..._core.compiled import compiled
-from ..._costs.base import AbstractCost, Scalar, Shape
+from ..._costs.base import AbstractCost, Scalar, Shape, form
 from ..._graph.junction_tree import Scope
 from ..._inputs.functions import lifted
 from ..._messages.field import Flat
-from ..._messages.machine import total
-from ..._penalties.functional import AbstractSmooth, Earlier
+from ..._penalties.functional import AbstractSmooth, Family
 from ..._penalties.gromov import Gromov
 from ..._problem.layout import Entry, member
 from ..._problem.problem import Problem, cost_stores, layout_of, penalty_stores, rebuilt
@@ -31,36 +30,6 @@ from ..._results.solution import reader_of
 
 Tables = Float[Array, "scopes *shape"]
 Axes = tuple[int, ...]
-
-
-class Family(eqx.Module):
-    """The same penalties on one or more scopes of one shape."""
-
-    penalties: tuple[AbstractSmooth, ...]
-    places: tuple[int, ...] = eqx.field(static=True)  # among all scopes
-    shape: Shape = eqx.field(static=True)
-    held: tuple[Axes, ...] = eqx.field(static=True)  # summing over each gives a fixed marginal
-
-    def total(self, marginal: Array) -> Scalar:
-        return total([penalty._total(marginal) for penalty in self.penalties])
-
-    @property
-    def may_be_stiff(self) -> bool:
-        return any(penalty._may_be_stiff for penalty in self.penalties)
-
-    @property
-    def is_incremental(self) -> bool:
-        return len(self.penalties) == 1 and self.penalties[0]._is_incremental
-
-    def value_and_gradient(
-        self, marginal: Array, earlier: Earlier | None = None
-    ) -> tuple[Scalar, Array]:
-        if earlier is not None and self.is_incremental:
-            return self.penalties[0]._updated(marginal, earlier)
-        values, gradients = zip(
-            *(x._value_and_gradient(marginal) for x in self.penalties), strict=True
-        )
-        return total(values), total(gradients)
 
 
 class Smooth(eqx.Module):
@@ -208,9 +177,8 @@ def tangents(problem: Problem, dtype: np.dtype) -> Tangents:
     # Two costs on one pair would keep the solver from its fast kernel.
     def is_folded(entry: Entry) -> bool:
         store = cost_stores(problem)[entry.store]
-        return (
-            entry.scope in by_scope and len(entry.scope) > 1 and getattr(store, "_is_plain", True)
-        )
+        is_plain = not isinstance(store, AbstractCost) or form(store).is_plain
+        return entry.scope in by_scope and len(entry.scope) > 1 and is_plain
 
     folded = tuple(
         tuple(

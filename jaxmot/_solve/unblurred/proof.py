@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._core.arrays import total
 from ..._core.compiled import compiled
 from ..._core.logdomain import finite_or, logsumexp
 from ..._core.options import Options
 from ..._core.paired import joined
-from ..._costs.base import AbstractCost, Scalar
+from ..._costs.base import AbstractCost, Scalar, form, sizes_of
 from ..._costs.dense import stored
 from ..._messages.field import Flat
-from ..._messages.machine import total
 from ..._problem.packing import Packed
 from ..._results.bound import lower_bound
 from ..._results.reader import transport_cost
@@ -91,12 +91,12 @@ def _ranges(instance: Instance) -> list[Float[Array, "members"]]:
     graph, epsilon = instance.field.graph, instance.field.epsilon
 
     def span(cost: AbstractCost) -> Scalar:
-        if (cost := stored(cost, epsilon))._is_plain:
+        if form(cost := stored(cost, epsilon)).is_plain:
             least = cost.matrix(epsilon).min()
         else:
-            zeros = jnp.zeros((*cost._sizes[:-2], 1, cost._sizes[-1]), epsilon.dtype)
+            zeros = jnp.zeros((*sizes_of(cost)[:-2], 1, sizes_of(cost)[-1]), epsilon.dtype)
             least = -epsilon * logsumexp(cost.log_apply(zeros, epsilon, False))
-        return finite_or(cost._ceiling(epsilon) - least)
+        return finite_or(cost.cost_ceiling(epsilon) - least)
 
     by_node = jnp.zeros(len(graph.names), epsilon.dtype)
     for k, group in enumerate(instance.given.costs):

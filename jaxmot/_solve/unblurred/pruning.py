@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 from ..._core.arrays import is_eager
 from ..._core.compiled import compiled_with
 from ..._core.paired import joined
+from ..._costs.base import form, sizes_of
 from ..._costs.pruned import pruned
 from ..._graph.programs import programs
 from ..._messages.field import Flat
@@ -32,8 +33,8 @@ def large_costs(packed: Packed) -> tuple[int, ...]:
     return tuple(
         k
         for k, cost in enumerate(group.outline for group in packed.costs)
-        if cost._is_plain and k in plan.operators and plan.can_absorb(k)
-        if math.prod(cost._sizes) >= _WORTH * sum(cost._sizes)
+        if form(cost).is_plain and k in plan.operators and plan.can_absorb(k)
+        if math.prod(sizes_of(cost)) >= _WORTH * sum(sizes_of(cost))
     )
 
 

@@ -13,7 +13,7 @@ from ..._core.logdomain import finite_or
 from ..._core.loop import repeat, when
 from ..._core.options import Options
 from ..._core.status import RUNNING, Status, has_status
-from ..._costs.base import AbstractCost, Scalar
+from ..._costs.base import AbstractCost, Scalar, form
 from ..._costs.dense import stored
 from ..._costs.extended import extended
 from ..._loop.control import COARSE, EASY
@@ -199,8 +199,8 @@ def _opened(
     course = _first_course(packed, options)
 
     def formed(cost: AbstractCost) -> AbstractCost:
-        form = extended if packed.graph.is_extended else stored
-        return form(cost, course.epsilon * _FORMED) if cost._is_plain else cost
+        store = extended if packed.graph.is_extended else stored
+        return store(cost, course.epsilon * _FORMED) if form(cost).is_plain else cost
 
     packed = dataclasses.replace(packed, costs=tuple(x.transform(formed) for x in packed.costs))
     if is_warm:
@@ -231,7 +231,7 @@ def _with_smooth(
         assert isinstance(reader, TangentReader) and isinstance(reader.inner, TreeReader)
         _, slopes, ordinary = reader.parts(found)
         proof, marginals = (
-            prove(*reader.inner._parts(ordinary)[:2], options),
+            prove(*reader.inner.parts(ordinary)[:2], options),
             split.marginals(ordinary),
         )
         paid = dot(slopes, marginals)
