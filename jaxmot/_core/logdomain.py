@@ -1,12 +1,10 @@
 """Sums and products of logarithms. `-inf` is an exact zero and never gives a NaN derivative."""
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
@@ -22,24 +20,7 @@ _BLOCK_ENTRIES = 2**18
 
 @jax.custom_jvp
 def _log(x: Array) -> Array:
-    if x.dtype != np.float64 or x.size < 2**12:
-        return jnp.log(x)
-    # The CPU alone needs it, and has no subnormal numbers, which it would get wrong.
-    return lax.platform_dependent(x, cpu=_vectorised_log, default=jnp.log)
-
-
-def _vectorised_log(x: Array) -> Array:
-    # XLA's float64 logarithm takes one entry at a time. This one vectorises, and is within 3 ulp.
-    # First x = 2^exponent * mantissa, with the mantissa within a factor of sqrt(2) of 1.
-    half_root = np.float64(math.sqrt(0.5)).view(np.uint64)
-    bits = lax.bitcast_convert_type(x, np.uint64) + (np.float64(1).view(np.uint64) - half_root)
-    exponent = (bits >> np.uint64(52)).astype(np.int32) - 1023
-    mantissa = lax.bitcast_convert_type((bits & np.uint64(2**52 - 1)) + half_root, x.dtype)
-    s, series = (mantissa - 1) / (mantissa + 1), 2 / 21
-    for k in range(19, 0, -2):
-        series = series * (s * s) + 2 / k
-    result = exponent.astype(x.dtype) * math.log(2) + s * series
-    return jnp.where((x > 0) & (x < jnp.inf), result, jnp.where(x > 0, x, jnp.nan))
+    return jnp.log(x)
 
 
 @_log.defjvp
