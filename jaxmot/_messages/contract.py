@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import total
@@ -16,9 +15,6 @@ from .._graph.instructions import Axes, Contract, Draw
 
 # A cost's log-product with a batch of vectors, transposed or not.
 Multiply = Callable[[Array, bool], Array]
-
-# The entries of a table from which its layout matters, and of a row that is long enough.
-_LARGE, _ROW = 2**16, 128
 
 
 def spread(table: Array, axes: Axes, sizes: Sequence[int]) -> Array:
@@ -37,20 +33,6 @@ def vectors(kind: Contract, operands: Sequence[Array], dtype: np.dtype) -> tuple
     batch = (*sizes[:lead], *values.shape[lead:-1])
     values = jnp.broadcast_to(values, (*batch, sizes[-2]))
     return values.reshape(*sizes[:lead], -1, sizes[-2]), batch
-
-
-def _added(tables: Sequence[Array]) -> Array:
-    """Their sum. XLA vectorises only along the last axis, so short last axes are first joined."""
-    shape = np.broadcast_shapes(*(x.shape for x in tables))
-    lead = next((k for k in reversed(range(len(shape))) if math.prod(shape[k:]) >= _ROW), 0)
-    if len(tables) == 1 or math.prod(shape) < _LARGE or shape[-1] >= _ROW // 4 or not lead:
-        return total(tables)
-
-    def in_rows(x: Array) -> Array:
-        rows = jnp.broadcast_to(x, x.shape[:lead] + shape[lead:]).reshape(*x.shape[:lead], -1)
-        return rows if rows.size == x.size else lax.optimization_barrier(rows)
-
-    return lax.optimization_barrier(total(list(map(in_rows, tables)))).reshape(shape)
 
 
 def contract(
@@ -74,7 +56,7 @@ def contract(
         tables.append((product.reshape(*batch, 1, sizes[-1]), ()))
         sizes[-2] = 1
 
-    table = _added([x for x, _ in tables] or [blank])
+    table = total([x for x, _ in tables] or [blank])
     dropped = [axis for axis in range(len(sizes)) if axis not in kind.keep]
     varying = tuple(axis for axis in dropped if table.shape[axis] > 1)
     if varying:
