@@ -1,6 +1,7 @@
 """Kernels: costs as the iteration multiplies with them."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -31,12 +32,8 @@ class AbstractLogKernel(eqx.Module):
         side = jnp.zeros((), values.dtype)
         return jax.jvp(lambda x: self.log_apply(x, transpose, side), (values,), (moves,))[1]
 
-    def _multiplies(self, batch: int) -> bool:
-        """Whether this many vectors can be summed without taking their logarithms."""
-        return False
-
     def _widened(self) -> "AbstractLogKernel":
-        """The form with more range, if its cost `_widens`."""
+        """The form with more range, if its cost has one."""
         return self
 
 
@@ -98,18 +95,35 @@ class AbstractKernel(AbstractLogKernel):
         return self.product(vectors, transpose), self.absolute_error(lax.stop_gradient(vectors))
 
     def _multiplies(self, batch: int) -> bool:
+        """Whether this many vectors can be summed without taking their logarithms."""
         return True
 
     def tangent(self, values: Inputs, moves: Inputs, result: Outputs, transpose: bool) -> Outputs:
-        before, after = self._factors(values, result, transpose)
+        before, after = tangent_factors(self, values, result, transpose)
         return self.product(before * moves, transpose) * after
 
-    def _factors(self, values: Inputs, result: Outputs, transpose: bool) -> tuple[Inputs, Outputs]:
-        """The derivative is the product of the moves times the first, times the second."""
-        values += self.log_factors(not transpose)
-        top = peak(values, 1)
-        log_sums = finite_or(result, jnp.inf) - self.log_factors(transpose) - top
-        vectors = jnp.exp(values - top)
-        floor = self.absolute_error(vectors)
-        # A sum that rests on the floor does not move.
-        return vectors, jnp.where(log_sums > jnp.log(2 * floor), jnp.exp(-log_sums), 0)
+
+def tangent_factors(
+    kernel: AbstractKernel, values: Inputs, result: Outputs, transpose: bool
+) -> tuple[Inputs, Outputs]:
+    """The derivative is the product of the moves times the first, times the second."""
+    values += kernel.log_factors(not transpose)
+    top = peak(values, 1)
+    log_sums = finite_or(result, jnp.inf) - kernel.log_factors(transpose) - top
+    vectors = jnp.exp(values - top)
+    floor = kernel.absolute_error(vectors)
+    # A sum that rests on the floor does not move.
+    return vectors, jnp.where(log_sums > jnp.log(2 * floor), jnp.exp(-log_sums), 0)
+
+
+def linear_sums(
+    kernel: AbstractLogKernel | None, batch: int
+) -> Callable[[Inputs, bool], tuple[Outputs, ArrayLike]] | None:
+    """The product with so many vectors and its absolute error, if it takes no logarithms."""
+    return (
+        kernel._sums if isinstance(kernel, AbstractKernel) and kernel._multiplies(batch) else None
+    )
+
+
+def widened(kernel: AbstractLogKernel) -> AbstractLogKernel:
+    return kernel._widened()

@@ -8,9 +8,10 @@ whole table. What underflows is bounded like a kernel's error: `side` picks a bo
 import functools
 import math
 import operator
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -19,9 +20,12 @@ from .._core.arrays import join_vectors, total
 from .._core.fused import largest
 from .._core.logdomain import bounded, finite_or, peak, safe_log, underflow_floor
 from .._costs.base import Scalar
-from .._costs.kernel import AbstractKernel
+from .._costs.kernel import AbstractKernel, AbstractLogKernel, linear_sums
 from .._graph.instructions import Axes, Contract
+from .._graph.programs import Programs
+from .._problem.groups import Group
 from .contract import spread
+from .machine import Stacked
 
 
 class Scaled(NamedTuple):
@@ -44,9 +48,9 @@ class Scaled(NamedTuple):
         mantissa, *scales = jnp.split(register, np.cumsum([math.prod(shape), *shape[:-1]]))
         return Scaled(mantissa.reshape(shape), scales)
 
-    def register(self, is_flat: bool) -> "Array | Scaled":
+    def register(self, programs: Programs) -> "Array | Scaled":
         """A rolled program keeps each register as one vector, which takes a copy."""
-        if not is_flat:
+        if programs.linear_sweep is None or not programs.linear_sweep.is_rolled:
             return self
         return join_vectors([self.mantissa.ravel(), *self.scales])
 
@@ -57,7 +61,40 @@ class Scaled(NamedTuple):
         )
 
 
-def as_logarithms(kind: Contract, operands: Sequence[Array]) -> list[Array]:
+class LinearTables(eqx.Module):
+    """What the linear tier keeps in scaled form."""
+
+    inputs: list[Stacked]  # in place of `Field.tables`
+    operators: dict[int, Group[Scaled]]  # by group, the members that the sweep adds as tables
+    programs: Programs = eqx.field(static=True)
+
+    def contract(
+        self,
+        kind: Contract,
+        operands: Sequence[Array],
+        row: Any,
+        side: Scalar,
+        kernel: AbstractLogKernel | None,
+        in_logarithms: Callable[[list[Array]], Array],
+    ) -> Any:
+        if kind.summed is None:
+            found = _contract(kind, operands, side, self._table(kind.cost, row))
+        elif isinstance(kernel, AbstractKernel) and linear_sums(kernel, math.prod(kind.sizes[:-2])):
+            found = _contract(kind, operands, side, kernel)
+        else:
+            found = in_logarithms(_as_logarithms(kind, operands))
+            shape = [kind.sizes[axis] for axis in kind.keep]
+            found = Scaled.of(found.reshape(shape)) if kind.stays_scaled else found
+        return found.register(self.programs) if isinstance(found, Scaled) else found
+
+    def _table(self, group: int | None, row: Any) -> Scaled | None:
+        if group is None:
+            return None
+        earlier = np.array(self.programs.linear_operators[group], np.int32) < row
+        return self.operators[group].row(earlier.sum(dtype=np.int32))
+
+
+def _as_logarithms(kind: Contract, operands: Sequence[Array]) -> list[Array]:
     """The operands as `contract` takes them."""
     return [
         Scaled.read(x, [kind.sizes[axis] for axis in axes]).logarithms().ravel() if scaled else x
@@ -65,7 +102,7 @@ def as_logarithms(kind: Contract, operands: Sequence[Array]) -> list[Array]:
     ]
 
 
-def contract_linearly(
+def _contract(
     kind: Contract,
     operands: Sequence[Array],
     side: Scalar,
@@ -110,7 +147,9 @@ def contract_linearly(
         constant += absorb(inner)
         entering = [x for x, axes in factors if inner in axes]
         vectors = product(entering)
-        sums, floor = cost._sums(vectors.reshape(-1, sizes[inner]), transpose)
+        multiply = linear_sums(cost, math.prod(sizes[:-2]))
+        assert multiply is not None
+        sums, floor = multiply(vectors.reshape(-1, sizes[inner]), transpose)
         sums = bounded(sums, floor + underflow_floor(len(entering) * sizes[inner], dtype), side)
         factors = [(x, axes) for x, axes in factors if inner not in axes]
         factors.append((sums.reshape(*vectors.shape[:-2], 1, sizes[-1]), ()))

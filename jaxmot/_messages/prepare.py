@@ -15,8 +15,9 @@ from .._core.loop import cond
 from .._core.paired import joined
 from .._costs.base import AbstractCost, sizes_of
 from .._graph.schedule import scaled_size
-from .field import Field, Flat, LinearTables
-from .linear import Scaled
+from .field import Field, Flat
+from .formats import Single
+from .linear import LinearTables, Scaled
 from .machine import Stacked
 from .products import Choice, Kernels, Tier, pays, tiers_of
 
@@ -28,7 +29,7 @@ def _with_kernels(field: Field) -> list[int]:
 
 def tiers(field: Field) -> tuple[Tier, ...]:
     groups = _with_kernels(field)
-    is_plain = not field.has_levels and field.base is None
+    is_plain = isinstance(field.format, Single)
     is_linear = bool(groups) and is_plain and field.programs.linear_sweep is not None
     return (Tier.LINEAR,) * is_linear + tiers_of(field.costs, groups)
 
@@ -83,7 +84,7 @@ def inputs(field: Field, groups: tuple[int, ...], z: Flat) -> dict[int, tuple[St
 def _received(field: Field, groups: tuple[int, ...], z: Flat, *, both: bool) -> Iterator[tuple]:
     program, labels = field.programs.guides(groups, both)
     outputs = field.run(field.programs, program, z, reversible=False)
-    return zip(labels, (x[:, :-1] if field.has_levels else x for x in outputs), strict=True)
+    return zip(labels, map(field.format.shifted, outputs), strict=True)
 
 
 def _in_order(parts: list[tuple[list[int], Stacked]]) -> Stacked:
@@ -96,7 +97,7 @@ def _linear_tables(field: Field) -> LinearTables:
         return (
             table.ravel()
             if scaled_size(table.shape) is None
-            else Scaled.of(table).register(field.is_linear_rolled)
+            else Scaled.of(table).register(field.programs)
         )
 
     def scaled(cost: AbstractCost) -> Scaled:
@@ -106,4 +107,4 @@ def _linear_tables(field: Field) -> LinearTables:
         group: field.costs[group].subset(rows).transform(scaled)
         for group, rows in field.programs.linear_operators.items()
     }
-    return LinearTables(field.tabulated(field.programs, shaped), operators)
+    return LinearTables(field.tabulated(field.programs, shaped), operators, field.programs)

@@ -8,14 +8,16 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from .._core.arrays import any_member
 from .._core.loop import switch
 from .._costs.base import AbstractCost, Scalar, form
-from .._costs.kernel import AbstractLogKernel
+from .._costs.kernel import AbstractLogKernel, widened
 from .._problem.groups import Group
+from .contract import Multiply
 
 T = TypeVar("T")
 Costs = tuple[Group[AbstractCost], ...]
@@ -25,7 +27,10 @@ _SMALL_PRODUCT = 2048
 
 
 class Tier(enum.IntEnum):
-    """How products are taken. A solve moves on to the next when underflow could hide mass."""
+    """How products are taken. A solve moves on to the next when underflow could hide mass.
+
+    `LINEAR` serves cycles and large tables, and `WIDE` serves grids of three axes in float32.
+    """
 
     LINEAR = 0  # through kernels, with large messages in scaled form
     KERNEL = 1  # through kernels, with messages in the log domain
@@ -39,6 +44,17 @@ class Choice:
 
     tiers: tuple[Tier, ...]
     tier: Any = 0
+
+
+def multiplier(member: Any, epsilon: Scalar, side: ArrayLike) -> Multiply:
+    """The log-product of a kernel, bounded on one `side`, or the exact one of a cost."""
+
+    def multiply(values: Array, transpose: bool) -> Array:
+        if isinstance(member, AbstractLogKernel):
+            return member.log_apply(values, transpose, jnp.asarray(side, epsilon.dtype))
+        return member.log_apply(values, epsilon, transpose)
+
+    return multiply
 
 
 def pays(costs: Group[AbstractCost], terms: int) -> bool:
@@ -84,7 +100,7 @@ class Kernels(eqx.Module):
 
     def _at(self, costs: Costs, tier: Tier) -> "Kernels":
         kept = {
-            group: kernel.transform(lambda x: x._widened()) if tier == Tier.WIDE else kernel
+            group: kernel.transform(widened) if tier == Tier.WIDE else kernel
             for group, kernel in self.groups.items()
             if tier < Tier.EXACT or not form(costs[group].outline).has_exact_path
         }

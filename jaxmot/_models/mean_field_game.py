@@ -197,7 +197,7 @@ def _members(cost: Any, states: Order) -> list[AbstractCost]:
         sizes_of(x) != sizes_of(members[0])[:1] * 2 or not sizes_of(x) for x in members
     ):
         raise ValueError(
-            f"The step costs have the shapes {[sizes_of(x) for x in members]}. Each must be square, "
+            f"The step costs have the shapes {list(map(sizes_of, members))}. Each must be square, "
             "from the states at one time to the same states at the next."
         )
     return members
@@ -206,9 +206,9 @@ def _members(cost: Any, states: Order) -> list[AbstractCost]:
 def _step(members: list[AbstractCost], species: int, shape: Shape, epsilon: Any) -> AbstractCost:
     if len(members) not in (1, species) or sizes_of(members[0])[0] != math.prod(shape):
         raise ValueError(
-            f"cost has {len(members)} members of shape {sizes_of(members[0])} for {species} species "
-            f"with states of shape {shape}. Give one cost for all, or one for each species. For a "
-            "cost that varies with time, pass a function of the time."
+            f"cost has {len(members)} members of shape {sizes_of(members[0])} for {species} "
+            f"species with states of shape {shape}. Give one cost for all, or one for each "
+            "species. For a cost that varies with time, pass a function of the time."
         )
     if all(member is members[0] for member in members):
         return members[0]

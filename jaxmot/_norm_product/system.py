@@ -16,6 +16,7 @@ from .._core.options import Options
 from .._costs.base import Scalar
 from .._linearised.derivative import derivative_limits
 from .._messages.field import Flat
+from .._messages.formats import Levelled
 from .._messages.products import Choice, Tier
 from .._numerics.cg import checked
 from .._numerics.gmres import gmres
@@ -53,7 +54,7 @@ class NormProductSystem(AbstractSystem):
     def scalings(self, z: Flat) -> Flat:
         """The log-scalings of the plan, for the engine."""
         beliefs, field, state = self.beliefs, self.beliefs.instance.field, self.beliefs.split(z)
-        if not (field.has_levels and any(field.graph.fixed)):
+        if not (isinstance(field.format, Levelled) and any(field.graph.fixed)):
             return beliefs.scalings(state)
         # The rounding of every factor adds up in the level, so the plan's own total sets it.
         whole = lax.stop_gradient(state.level).round()

@@ -20,7 +20,8 @@ from .._costs.dense import Dense
 from .._graph.instructions import Contract, Draw
 from .._graph.junction_tree import Scope
 from .._graph.programs import programs
-from .._messages.field import Field, Flat, has_levels, split
+from .._messages.field import Field, Flat, split
+from .._messages.formats import has_levels
 from .._messages.machine import Stacked
 from .._numerics.implicit import stationary
 from .._problem.packing import Packed, pack
@@ -135,11 +136,11 @@ def _answer(
 ) -> Array:
     """A marginal from its logarithm `read(tilt)`, or expectations, which are its derivatives."""
     if values is None:
-        logs = field.absolute(read(None))
+        logs = field.format.values(read(None))
         return logs if is_log else jnp.exp(logs)
 
     def tilted(tilt: Array) -> Array:
-        return field.absolute(read(field.register(tilt)))
+        return field.format.values(read(field.format.register(tilt)))
 
     return jax.vmap(lambda v: jax.jvp(tilted, (jnp.zeros_like(values[0]),), (v,))[1])(values)
 
@@ -237,7 +238,7 @@ def transport_cost(instance: Instance, z: Flat) -> Scalar:
             groups = field.run(field.programs, field.programs.messages, z)
             operands = [total([groups[places[r][0]][places[r][1]] for r in x]) for x in registers]
             values = field.costs[0].members.matrix(field.epsilon)
-            coupling = jnp.exp(field.absolute(field.evaluate(kind, operands, row)))
+            coupling = jnp.exp(field.format.values(field.evaluate(kind, operands, row)))
             return summed(coupling.reshape(values.shape) * (finite_or(values) + instance.offset))
 
     def log_total(factor: Scalar) -> Scalar:

@@ -13,7 +13,8 @@ from .._core.arrays import cast, joined_on_host, on_host
 from .._core.compiled import compiled
 from .._inputs.arrays import as_array
 from .._loop.state import State, state_at
-from .._messages.field import Flat, has_levels
+from .._messages.field import Flat
+from .._messages.formats import has_levels
 from .._problem.layout import Layout
 from .._problem.packing import Packed, block_entries
 from .._problem.problem import Problem, layout_of

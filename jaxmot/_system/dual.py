@@ -13,6 +13,7 @@ from .._core.options import Options
 from .._costs.base import Scalar, form
 from .._messages import prepare
 from .._messages.field import Flat
+from .._messages.linearised import linearised_cavities
 from .._messages.machine import Stacked
 from .._messages.products import Choice, Tier
 from . import multigrid
@@ -73,7 +74,7 @@ class Dual(AbstractLinearisable):
         return self.field.join(self.field.cavities(z, reversible=reversible), level)
 
     def linearised(self, z: Flat) -> tuple[Flat, Callable[[Flat], Flat]]:
-        cavities, moved = self.field.linearised(z)
+        cavities, moved = linearised_cavities(self.field, z)
         return self.field.join(cavities, -z[-1]), lambda v: self.field.join(moved(v))
 
     def proposals(self, cavities: Flat, z: Flat) -> Flat:

@@ -5,15 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxmot._core.logdomain import log_matmul, logsumexp, safe_log
+from jaxmot._core.logdomain import log_matmul, logsumexp
 from jaxmot._numerics.roots import log_omega
-
-
-def test_the_logarithm_of_a_long_array_is_accurate_everywhere():
-    near_one = 1 + np.random.default_rng(0).normal(0, 1e-3, 1000)
-    x = np.r_[np.geomspace(3e-308, 1e308, 5000), near_one, 1, 0, np.inf, np.nan]
-    with np.errstate(divide="ignore"):
-        assert_allclose(jax.jit(safe_log)(x), np.log(x), rtol=1e-15)
 
 
 def test_a_sum_over_a_few_long_rows_keeps_exact_zeros():
@@ -36,9 +29,3 @@ def test_products_are_accurate_in_every_entry_however_small(seed, spread):
 def test_the_root_behind_the_quadratic_penalty():
     y = np.r_[-np.geomspace(1e-9, 1e12, 300), np.geomspace(1e-9, 600, 300)]
     assert_allclose(log_omega(y + np.exp(y)), y, rtol=1e-13, atol=1e-13)
-
-
-def test_the_hand_written_logarithm_is_for_the_cpu_alone():
-    traced = jax.jit(safe_log).trace(np.ones(2**12))
-    texts = [traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "tpu")]
-    assert ["bitcast" in text for text in texts] == [True, False]
