@@ -4,7 +4,6 @@ Members that share their costs and epsilon share their kernels too, so that a pr
 product. Such kernels cannot absorb a member's scalings, and a member that needs that goes on alone.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from .._core.loop import changed_if
 from .._core.options import Options
-from .._loop.anderson import Anderson
+from .._loop.anderson import Anderson, BatchedAnderson
 from .._loop.method import AbstractMethod
 from .._loop.state import PAUSED, Reach, State
 from .._messages.products import Tier
@@ -33,7 +32,7 @@ def batched(
     is_small = recipe.packed.graph.work <= _SMALL
     if type(method) is not Anderson or not (is_small or recipe.can_share):
         return run(recipe, method, options, state, None)
-    brief = dataclasses.replace(method, is_brief=True)
+    brief = BatchedAnderson()
 
     @jax.custom_batching.custom_vmap
     def one(recipe: AbstractRecipe, options: Options, state: State) -> State:

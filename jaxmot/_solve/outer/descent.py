@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from ..._core.arrays import any_member, constant, dot, select
 from ..._core.loop import changed_if
@@ -19,7 +18,7 @@ from ..._core.status import RUNNING, Status, first_status, has_status, holds
 from ..._costs.base import Scalar
 from ..._loop.state import State
 from ..._messages.field import Flat
-from ..._numerics.mixing import fit
+from ..._numerics.mixing import History, fit, narrow_dtype
 from ..._penalties.functional import Earlier, Family
 from . import steps
 from .steps import Measures
@@ -29,8 +28,6 @@ Count = Int[Array, ""]
 Flag = Bool[Array, ""]
 
 _MEMORY = 8
-# Differences need few digits, so longer ones than this are kept in float32.
-_LONG = 2**16
 # If the marginals change by more than the first share, the past says nothing of the next step.
 # Below the second, they have settled near a minimum.
 _NEAR, _SETTLED = 1, 0.1
@@ -60,19 +57,13 @@ class Point(NamedTuple):
         return self.residual if self.move is None else self.move
 
 
-class History(NamedTuple):
-    moves: Float[Array, "memory entries"]  # differences of the steps' ends
-    changes: Float[Array, "memory entries"]  # differences of the weighted steps
-    gram: Float[Array, "memory memory"]
-    filled: Count
-
-
 class Descent(NamedTuple):
     point: Point  # the last that was kept
     trial: Flat
     start: State  # for the trial's solve
     options: Options  # likewise
     history: History
+    filled: Count  # rows of the history since it was last void
     length: Scalar
     is_mixed: Flag
     is_forced: Flag  # whether the trial is kept whatever its objective
@@ -124,7 +115,7 @@ def _is_stiff(smooth: Smooth) -> bool:
 
 def _narrow(smooth: Smooth, slopes: Flat) -> np.dtype:
     """The dtype of steps."""
-    return np.dtype(np.float32) if len(slopes) > _LONG and not _is_stiff(smooth) else slopes.dtype
+    return slopes.dtype if _is_stiff(smooth) else narrow_dtype(slopes)
 
 
 def begin(
@@ -132,8 +123,8 @@ def begin(
 ) -> Descent:
     dtype, zero, no = slopes.dtype, constant(0, np.int32), constant(False, bool)
     zeros, infinity = jnp.zeros_like(slopes), constant(np.inf, dtype)
-    rows = jnp.zeros((_MEMORY, len(slopes)), _narrow(smooth, slopes))
-    history = History(rows, rows, jnp.zeros((_MEMORY, _MEMORY), rows.dtype), zero)
+    history = History.blank(_MEMORY, len(slopes), _narrow(smooth, slopes))
+    rows = history.moves
     unknown = Measures(infinity, infinity, infinity, infinity, infinity, infinity)
     move = rows[0] if _is_stiff(smooth) else None
     return Descent(
@@ -142,6 +133,7 @@ def begin(
         start=start,
         options=_inner(options, jnp.where(is_warm, 0, infinity)),
         history=history,
+        filled=zero,
         length=constant(1, dtype),
         is_mixed=no,
         is_forced=no,
@@ -194,22 +186,17 @@ def _falls(old: Point, new: Point, epsilon: Scalar) -> tuple[Flag, Scalar]:
 
 
 def _mixed(
-    history: History, old: Point, new: Point, point: Point, is_usable: Flag, epsilon: Scalar
-) -> tuple[History, Array]:
-    """The history with the step from `old` to `new`, and the weights of its moves."""
-    slot, numbers = history.filled % _MEMORY, np.arange(_MEMORY, dtype=np.int32)
+    last: Descent, new: Point, point: Point, is_usable: Flag, epsilon: Scalar
+) -> tuple[History, Count, Array]:
+    """The history with the step to `new`, its rows, and the weights of its moves at `point`."""
+    old = last.point
     move = ((new.slopes - old.slopes) * (1 / epsilon)).astype(new.step.dtype) + new.step - old.step
-    change = jnp.where(is_usable, new.weighted - old.weighted, 0)
-    moves, changes = (
-        lax.dynamic_update_index_in_dim(rows, row, slot, 0)
-        for rows, row in ((history.moves, jnp.where(is_usable, move, 0)), (history.changes, change))
-    )
-    products, filled = dot(changes, change), jnp.where(is_usable, history.filled + 1, 0)
-    gram = history.gram.at[slot].set(products).at[:, slot].set(products)
-    table = jnp.concatenate([gram, dot(changes, point.weighted)[:, None]], 1)
-    is_used = numbers < filled
-    mixture = -fit(jnp.where(is_used[:, None] & jnp.append(is_used, True)[None], table, 0))
-    return History(moves, changes, gram, filled), mixture
+    move, change = (jnp.where(is_usable, x, 0) for x in (move, new.weighted - old.weighted))
+    history = last.history.recorded(last.filled % _MEMORY, move, change, point.weighted)
+    filled = jnp.where(is_usable, last.filled + 1, 0)
+    is_used = np.arange(_MEMORY, dtype=np.int32) < filled
+    table = jnp.where(is_used[:, None] & jnp.append(is_used, True)[None], history.gram, 0)
+    return history, filled, -fit(table)
 
 
 def _move(point: Point, length: Scalar, further: Flat, is_mixed: Flag, scopes: int) -> Flat:
@@ -245,11 +232,11 @@ def advance(
     is_near = distance < jnp.where(jnp.minimum(length, last.length) < 1, _NEAR, _SETTLED)
     is_usable = is_finite & (is_near | (last.is_mixed & (distance < _NEAR)))
     is_usable &= ~is_first & ~is_redone
-    history, mixture = _mixed(last.history, old, new, point, is_usable, epsilon)
+    history, filled, mixture = _mixed(last, new, point, is_usable, epsilon)
     is_mixed = (
         is_usable & (is_kept | ~last.is_mixed) & (length >= _SHORT) & jnp.isfinite(mixture).all()
     )
-    further = dot(jnp.where(is_mixed, mixture, 0), history.moves)
+    further = history.step(jnp.where(is_mixed, mixture, 0))
     move = _move(point, length, further, is_mixed, len(smooth.shapes))
     trial = point.slopes + epsilon * move.astype(epsilon.dtype)
     # A symmetric problem ends on a saddle. An earlier nudge could change which minimum is found.
@@ -281,4 +268,6 @@ def advance(
     most = jnp.minimum(last.options.tol * jnp.where(is_kept, 2, 0.1), _ROUGHEST)
     inner = _inner(options, jnp.where(is_due, 0.01 * _CLOSE, measures.error), most)
     flags = is_mixed, is_due | is_blocked, last.is_nudged | is_due, last.is_retried | is_blocked
-    return Descent(point, trial, start, inner, history, length, *flags, best, idle, status, rounds)
+    return Descent(
+        point, trial, start, inner, history, filled, length, *flags, best, idle, status, rounds
+    )
