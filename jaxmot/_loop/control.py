@@ -14,17 +14,26 @@ from .._messages.products import Tier
 from .._system.base import AbstractSystem, Check
 from .._system.instance import Traits
 from .method import AbstractMethod, Handover
-from .state import PAUSED, Count, Flag, State
+from .state import Count, Flag, State, has_paused
 
 # Steps between checks, which double from the first to the last.
 _FIRST_CHUNK, _LAST_CHUNK = 32, 256
-# Steps without a better error, close to the rounding error, after which a solve gives up.
-_PATIENCE = 200
+# An error counts as better below this share of the best, so that noise is no progress.
+BETTER = 0.9
+# A solve is `INACCURATE` if its tolerance lies below the rounding error, and its error is within
+# the first factor of that. Within the second it gives up after `_PATIENCE` steps without progress.
+_AT_FLOOR, NEAR_FLOOR, _PATIENCE = 4, 30, 200
+# Kernels may hide this share of the error that matters, which leaves the rest to the steps.
+_LEAK = 0.1
+# If the estimate met its goal and the true error did not, the goal shrinks within this range.
+_TIGHTER = 0.1, 0.5
 # Epsilon-scaling starts at a share of the costs' spread, if that is enough times the requested
 # epsilon. A stage ends at a coarse error or after two chunks, and then epsilon shrinks.
 EASY, _PAYS, COARSE, _SHRINK = 0.05, 8, 1e-3, 0.25
 # A start that is predicted from the last two solutions is good only over a shorter way.
 _PREDICTED_SHRINK = 0.5
+# A stage within this factor of the requested epsilon is left out, as are all in fewer steps.
+_TOO_CLOSE, _FEWEST_STEPS = 1.5, 20
 # A Newton step lowers the logarithm of the error by about this much. The sweeps' own pace shows
 # after so many of them, and matters no more within this factor of the goal.
 _NEWTON_GAIN, _FEWEST_SWEEPS, _NEAR = 1.5, 16, 10
@@ -81,13 +90,13 @@ def opening(
         easy = jnp.maximum(traits.cost_spread, traits.penalty_spread) * EASY
         easy = jnp.minimum(easy, found * _SHRINK)
         epsilon = jnp.where(
-            (easy > _PAYS * final) & (easy < jnp.inf) & (max_steps >= 20), easy, final
+            (easy > _PAYS * final) & (easy < jnp.inf) & (max_steps >= _FEWEST_STEPS), easy, final
         )
     return z, found, epsilon
 
 
 def next_epsilon(epsilon: Scalar, final: Scalar, shrink: Any = _SHRINK) -> Scalar:
-    return jnp.where(epsilon * shrink < 1.5 * final, final, epsilon * shrink)
+    return jnp.where(epsilon * shrink < _TOO_CLOSE * final, final, epsilon * shrink)
 
 
 def begun(
@@ -98,7 +107,7 @@ def begun(
     max_steps: Count,
 ) -> tuple[Flat, Control]:
     handover = method.handover
-    final, resumes, tier = system.epsilon, state.status == PAUSED, first_tier(system, traits)
+    final, resumes, tier = system.epsilon, has_paused(state.status), first_tier(system, traits)
     z, found, epsilon = opening(system, method, state, traits, max_steps)
     infinity, steps = constant(np.inf, final.dtype), jnp.where(resumes, state.steps, 0)
     return z, Control(
@@ -151,69 +160,116 @@ def paced(control: Control, handover: Handover, is_final: Flag, exact: Tier) -> 
     return select(is_slow, control._replace(tier=np.int32(exact), phase=IDLE), control)
 
 
+class Aim(NamedTuple):
+    """What one stage is to reach."""
+
+    is_final: Flag  # whether its epsilon is the requested one
+    target: Scalar  # for the error
+    budget: Count  # of steps
+
+
+def aim_of(control: Control, final: Scalar, options: Options) -> Aim:
+    is_final = control.epsilon == final
+    target = jnp.where(is_final, options.tol, jnp.maximum(options.tol, COARSE))
+    return Aim(is_final, target, jnp.where(is_final, options.max_steps, options.max_steps // 2))
+
+
+def chunk_begun(control: Control, aim: Aim, goes_on: Flag, first_check: Count) -> Control:
+    """Steps up to the next check, or that check if none are left."""
+    limit = jnp.minimum(control.steps + control.chunk, aim.budget)
+    phase = jnp.where(goes_on, jnp.where(control.steps < limit, STEP, first_check), IDLE)
+    return control._replace(phase=phase, limit=limit, goal=jnp.minimum(control.goal, aim.target))
+
+
+class _Findings(NamedTuple):
+    """What a check means for the solve."""
+
+    is_spent: Flag  # the stage's steps
+    leaks: Flag  # the kernels may hide too much mass
+    outgrown: Flag  # and preparing them again cannot mend that
+    is_hopeless: Flag  # and no tier is left
+    is_stalled: Flag  # at the rounding error
+
+
 def judged(
     control: Control,
     check: Check,
-    target: Scalar,
-    budget: Count,
+    aim: Aim,
     system: AbstractSystem,
     options: Options,
     method: AbstractMethod,
 ) -> tuple[Control, Flag]:
     """Decide from a check whether to stop or to go on, and whether the kernels are done with."""
-    final, absorbs, tiers = system.epsilon, system.absorbs, system.tiers
-    steps, chunk, estimate = control.steps, control.chunk, control.estimate
-    is_final, spent, strict = control.epsilon == final, steps >= budget, options.tol > 0
-    error, is_nan = check.error + check.bias, jnp.isnan(check.error)
-    floor = jnp.maximum(check.rounding, check.bias)
+    control, found = _examined(control, check, aim, system)
+    status = _status(check, found, aim, options)
+    reached = (control.estimate <= control.goal) & (control.chunk > 0)
+    is_late = control.chunk >= (_LAST_CHUNK if _is_thorough(method) else 2 * _FIRST_CHUNK)
+    is_over = reached | found.is_spent | found.is_stalled | is_late
+    onward = ~aim.is_final & (found.is_hopeless | (~found.leaks & is_over))
 
-    remaining = jnp.where(spent | (chunk == 0), 0, jnp.minimum(estimate, 1))
-    matters = jnp.fmax(jnp.where(target > 0, target, default_tol(final.dtype)), remaining)
-    is_last = control.tier >= int(tiers[-1])
-    leaky = ~(check.leak <= jnp.maximum(0.1 * matters, check.rounding)) & ~(is_nan & is_last)
+    error = check.error + check.bias
+    tighter = control.estimate * jnp.clip((aim.target - check.bias) / check.error, *_TIGHTER)
+    changes_tier = found.outgrown & ~found.is_hopeless & (status == RUNNING)
+    control = control._replace(
+        status=status,
+        error=jnp.where(check.rounding > options.tol, jnp.maximum(error, check.rounding), error),
+        tier=jnp.where(changes_tier, _next_tier(control.tier, system.tiers), control.tier),
+        absorbed=found.leaks & ~found.outgrown,
+        chunk=jnp.where(found.leaks, 0, jnp.clip(2 * control.chunk, _FIRST_CHUNK, _LAST_CHUNK)),
+        goal=jnp.where(found.leaks, jnp.inf, jnp.where(reached, tighter, control.goal)),
+    )
+    following = next_stage(control, system.epsilon, found.is_spent, method)
+    return select(onward, following, control), onward | found.leaks
+
+
+def _examined(
+    control: Control, check: Check, aim: Aim, system: AbstractSystem
+) -> tuple[Control, _Findings]:
+    """The control has the best error so far."""
+    steps, is_spent = control.steps, control.steps >= aim.budget
+    remaining = jnp.where(is_spent | (control.chunk == 0), 0, jnp.minimum(control.estimate, 1))
+    wanted = jnp.where(aim.target > 0, aim.target, default_tol(aim.target.dtype))
+    allowed = jnp.maximum(_LEAK * jnp.fmax(wanted, remaining), check.rounding)
+    is_last = control.tier >= int(system.tiers[-1])
+    leaks = ~(check.leak <= allowed) & ~(jnp.isnan(check.error) & is_last)
     # Only the first kernels absorb, and they get one try.
-    is_spent = leaky & (control.absorbed | (control.tier != int(Tier.KERNEL)) | (not absorbs))
-    hopeless = is_spent & is_last
+    outgrown = leaks & (
+        control.absorbed | (control.tier != int(Tier.KERNEL)) | (not system.absorbs)
+    )
 
-    better = check.error < 0.9 * control.best
+    better = check.error < BETTER * control.best
     best, best_step = select(better, (check.error, steps), (control.best, control.best_step))
-    at_floor = (floor > target) & (check.error <= 4 * floor)
-    stalled = ~leaky & (at_floor | ((steps - best_step >= _PATIENCE) & (best < 30 * floor)))
-
+    floor = jnp.maximum(check.rounding, check.bias)
+    at_floor = (floor > aim.target) & (check.error <= _AT_FLOOR * floor)
+    is_idle = (steps - best_step >= _PATIENCE) & (best < NEAR_FLOOR * floor)
     if control.rests is not None:
         # Mixing and plain sweeps take turns, each for as long as it gains.
         is_stuck = steps - best_step > _PATIENCE
         best, best_step = select(is_stuck, (check.error, steps), (best, best_step))
         control = control._replace(rests=control.rests ^ is_stuck)
+    found = _Findings(is_spent, leaks, outgrown, outgrown & is_last, ~leaks & (at_floor | is_idle))
+    return control._replace(best=best, best_step=best_step), found
 
-    status = first_status(
-        (is_final & strict & (jnp.maximum(error, check.rounding) <= target), Status.CONVERGED),
+
+def _status(check: Check, found: _Findings, aim: Aim, options: Options) -> Count:
+    """The stopping rules, of which the first that holds decides. With `tol=0` only steps count."""
+    is_final, strict, is_nan = aim.is_final, options.tol > 0, jnp.isnan(check.error)
+    is_close = jnp.maximum(check.error + check.bias, check.rounding) <= aim.target
+    return first_status(
+        (is_final & strict & is_close, Status.CONVERGED),
         (check.infeasible, Status.INFEASIBLE),
         ((check.bias == jnp.inf) & (is_final | is_nan), Status.INACCURATE),
-        (is_nan & ~leaky, Status.INVALID_INPUT),
-        (is_final & (hopeless | (strict & stalled)), Status.INACCURATE),
-        (is_final & spent & ~leaky, Status.MAX_STEPS),
+        (is_nan & ~found.leaks, Status.INVALID_INPUT),
+        (is_final & (found.is_hopeless | (strict & found.is_stalled)), Status.INACCURATE),
+        (is_final & found.is_spent & ~found.leaks, Status.MAX_STEPS),
         default=RUNNING,
     )
-    reached = (estimate <= control.goal) & (chunk > 0)
-    is_late = chunk >= (_LAST_CHUNK if _is_thorough(method) else 2 * _FIRST_CHUNK)
-    is_done = hopeless | (~leaky & (reached | spent | stalled | is_late))
-    onward = ~is_final & is_done
-    tighter = estimate * jnp.clip((target - check.bias) / check.error, 0.1, 0.5)
-    onward_tier = control.tier + 1
-    if Tier.WIDE not in tiers:
-        onward_tier = jnp.where(control.tier == int(Tier.KERNEL), np.int32(Tier.EXACT), onward_tier)
-    control = control._replace(
-        status=status,
-        error=jnp.where(check.rounding > options.tol, jnp.maximum(error, check.rounding), error),
-        tier=jnp.where(is_spent & ~is_last & (status == RUNNING), onward_tier, control.tier),
-        absorbed=leaky & ~is_spent,
-        chunk=jnp.where(leaky, 0, jnp.clip(2 * chunk, _FIRST_CHUNK, _LAST_CHUNK)),
-        goal=jnp.where(leaky, jnp.inf, jnp.where(reached, tighter, control.goal)),
-        best=best,
-        best_step=best_step,
-    )
-    return select(onward, next_stage(control, final, spent, method), control), onward | leaky
+
+
+def _next_tier(tier: Count, tiers: tuple[Tier, ...]) -> Count:
+    if Tier.WIDE in tiers:
+        return tier + 1
+    return jnp.where(tier == int(Tier.KERNEL), np.int32(Tier.EXACT), tier + 1)
 
 
 def _is_thorough(method: AbstractMethod) -> bool:

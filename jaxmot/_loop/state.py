@@ -13,12 +13,16 @@ from .._messages.field import Flat
 Count = Int[Array, ""]
 Flag = Bool[Array, ""]
 
-# The status of a run that reached the end of its `Reach`.
-PAUSED = -2
+# The statuses of a run at the end of its `Reach`: it has taken its steps, or needs other code.
+PAUSED, LACKING = -2, -3
+
+
+def has_paused(status: Count) -> Flag:
+    return status <= PAUSED
 
 
 class State(NamedTuple):
-    """Where a solve stands. It holds no problem, and a run from it starts anew unless `PAUSED`."""
+    """Where a solve stands. It holds no problem, and a run from it starts anew unless it paused."""
 
     z: Flat
     epsilon: Scalar  # at which `z` was found; `inf` for a cold start

@@ -14,7 +14,7 @@ from .._core.loop import changed_if
 from .._core.options import Options
 from .._loop.anderson import Anderson, BatchedAnderson
 from .._loop.method import AbstractMethod
-from .._loop.state import PAUSED, Reach, State
+from .._loop.state import Reach, State, has_paused
 from .._messages.products import Tier
 from .recipes import AbstractRecipe
 
@@ -54,7 +54,7 @@ def batched(
                 state = state._replace(tier=np.int32(Tier.KERNEL))
                 return run(recipe, method, options, state, None)
 
-            return changed_if(state.status == PAUSED, alone, state)
+            return changed_if(has_paused(state.status), alone, state)
 
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
         found = jax.vmap(member, axes, axis_name=_AXIS, axis_size=size)(*arguments)

@@ -19,8 +19,10 @@ from .._loop import driver
 from .._loop.anderson import Anderson
 from .._loop.method import AbstractMethod
 from .._loop.newton import Hybrid, NewtonMethod
-from .._loop.state import PAUSED, Reach, State
+from .._loop.pauses import uninterrupted
+from .._loop.state import LACKING, Reach, State, has_paused
 from .._loop.sweeps import Plain
+from .._loop.unrolled import unroll
 from .._messages.field import Flat
 from .._messages.products import Tier
 from .._numerics.implicit import implicit
@@ -108,12 +110,12 @@ def _run_in_pieces(
 ) -> State:
     drive = _quick_run() if recipe.is_small else _run
     seconds, handover = sweep_seconds(recipe.packed, has_tree=recipe.has_tree), method.handover
-    reach, last, done = recipe.reach(), None, 0
+    reach, last = recipe.reach(), None
     if reach.newton and handover is not None and handover.is_final:
         # A direct solve is never taken back, so only a cheap one starts before any sweep was tried.
         reach = Reach(Tier.EXACT, True) if handover.price <= _CHEAP else Reach(reach.tier)
     status, tier, is_slow = on_host((state.status, state.tier, state.is_slow))
-    if status == PAUSED:
+    if has_paused(status):
         # Even one step through kernels that it has outgrown could undo the solve.
         reach = Reach(max(reach.tier, int(tier)), reach.newton or bool(is_slow))
     while True:
@@ -124,16 +126,10 @@ def _run_in_pieces(
             if steps < _FEW_STEPS:
                 state = state._replace(interrupted=_uninterrupted(recipe, method, state, reach))
         state, last = drive(recipe, method, options, state, reach), reach
-        if jax.device_get(state.status) != PAUSED:
+        status, tier, is_slow = jax.device_get((state.status, state.tier, state.is_slow))
+        if not has_paused(status):
             return state._replace(interrupted=None)
-        before, (done, tier, is_slow) = (
-            done,
-            jax.device_get((state.steps, state.tier, state.is_slow)),
-        )
-        # One step may count as hundreds, which a long piece outlasts and a short one does not.
-        kept = state.interrupted
-        is_late = done - before >= steps if kept is None else jax.device_get(kept[0].continues)
-        if not is_late:
+        if status == LACKING:
             reach = Reach(int(tier), reach.newton or bool(is_slow))
 
 
@@ -179,7 +175,7 @@ def _quick_run() -> Callable[..., State]:
 def _uninterrupted(
     recipe: AbstractRecipe, method: AbstractMethod, state: State, reach: Reach
 ) -> Any:
-    return driver.uninterrupted(recipe.at(state).system(), method, state, reach)
+    return uninterrupted(recipe.at(state).system(), method, state, reach)
 
 
 @compiled
@@ -199,7 +195,7 @@ def _approach(
 
 @compiled_with(3)
 def _unroll(recipe: AbstractRecipe, options: Options, state: State, steps: int) -> State:
-    return driver.unroll(recipe.system(), steps, options, state)
+    return unroll(recipe.system(), steps, options, state)
 
 
 @compiled

@@ -19,6 +19,9 @@ from .instance import Instance, Traits
 
 T = TypeVar("T")
 
+# The units of rounding in the terms of a merit, within which two merits count as equal.
+MERIT_NOISE = 4
+
 
 class Sweep(NamedTuple):
     z: Flat  # after one update of every block

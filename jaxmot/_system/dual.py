@@ -17,7 +17,7 @@ from .._messages.linearised import linearised_cavities
 from .._messages.machine import Stacked
 from .._messages.products import Choice, Tier
 from . import multigrid
-from .base import AbstractLinearisable, Check, Sweep
+from .base import MERIT_NOISE, AbstractLinearisable, Check, Sweep
 from .instance import Instance, Traits
 from .residuals import ByBlock, Total, leak_between, measured, updated
 
@@ -108,7 +108,9 @@ class Dual(AbstractLinearisable):
         found = updated(self.instance, *arguments, exempt=(first.group, first.row))
 
         level, paid = epsilon * new[-1] * fixed_total, epsilon * mass.mass
-        noise = 4 * float(np.finfo(z.dtype).eps) * (found.size + jnp.abs(level) + 4 * paid)
+        noise = (
+            MERIT_NOISE * float(np.finfo(z.dtype).eps) * (found.size + jnp.abs(level) + 4 * paid)
+        )
         return Sweep(new, found.error, found.merit + level - paid, noise, field.join(found.weights))
 
     def held(self) -> ByBlock:

@@ -25,6 +25,19 @@ ByBlock = list[Float[Array, "members"]]
 _HIDDEN = 8
 # The share of the rounding error that a cost in two parts still has.
 _EXTENSION = 2**-9
+# A block's next update is a step of a walk that all blocks share. The walk may go on for so many
+# such steps, and so many more for each block, before an entry that it raises shows any mass.
+_WALK, _WALK_PER_BLOCK = 4, 2
+# A logarithm is off by this share of a unit in its last place, on average.
+_MEAN_ROUNDING = 1 / 4
+# The units of rounding within which a mass counts as on a kink, and by which a proof of
+# infeasibility must hold.
+_ON_KINK, _PROOF_MARGIN = 8, 64
+# The logarithm of the room that a total needs below overflow, since the objective multiplies it by
+# its logarithm and by epsilon. Only a plan with less than the second error is judged by that.
+_HEADROOM, _SETTLED = 12, 0.1
+# A larger logarithm of a violation tells nothing more, and its exponential is still finite.
+_WORST_VIOLATION = 30
 
 
 def distance(a: Array, b: Array, log_total: Scalar) -> Array:
@@ -99,7 +112,7 @@ def updated(
         else:
             weight = jnp.exp((x + cavity - shift) / 2)
             share = weight * weight
-            noise = 8 * float(info.eps) * (1 + jnp.abs(shift) + jnp.abs(finite_or(cavity)))
+            noise = _ON_KINK * float(info.eps) * (1 + jnp.abs(shift) + jnp.abs(finite_or(cavity)))
             masses, values = blocks.priced(k, mass * share, noise)
         gap = jnp.where(before == x, 0, jnp.abs(jnp.exp(before + cavity - shift) - share))
         terms = values + epsilons[k] * (jnp.maximum(x, -float(info.max) / 2) * masses)
@@ -129,7 +142,7 @@ def violations(logs: Stacked, bounds: tuple[Stacked, Stacked], options: Options)
     """Each entry's relative distance from its bounds, in units in which `entry_tol` is `tol`."""
     lower, upper = map(safe_log, bounds)
     excess = jnp.where(logs > upper, logs - upper, jnp.where(logs < lower, logs - lower, 0))
-    return _against_entry_tol(jnp.abs(jnp.expm1(jnp.minimum(excess, 30))), options)
+    return _against_entry_tol(jnp.abs(jnp.expm1(jnp.minimum(excess, _WORST_VIOLATION))), options)
 
 
 def measured(
@@ -173,7 +186,11 @@ def measured(
         if not fixed[k] and not blocks.joint[k]:
             # An entry that several blocks hold down asks each for next to nothing. What counts is
             # the mass that it would get if all of them let go by as much as this one wants to.
-            rise = (4 + 2 * len(instance.field.graph.blocks)) * rates[k] * (asked - have)
+            rise = (
+                (_WALK + _WALK_PER_BLOCK * len(instance.field.graph.blocks))
+                * rates[k]
+                * (asked - have)
+            )
             grown = jnp.exp(jnp.minimum(jnp.minimum(asked + rise, safe_log(upper)) - shift, 0))
             peaks["hidden"] = jnp.where((rise > _HIDDEN) & (asked > -jnp.inf) & ~dead, grown, 0)
         if options.entry_tol is not None:
@@ -210,11 +227,13 @@ def measured(
         level *= instance.fixed_total
         reach = log_total + traits.ceiling / instance.field.epsilon + 1
         bound = jnp.maximum(traits.least * reach, traits.most * reach)
-        noise = 64 * float(info.eps) * total([gain_size, jnp.abs(level), jnp.abs(bound)])
+        noise = _PROOF_MARGIN * float(info.eps) * total([gain_size, jnp.abs(level), jnp.abs(bound)])
         infeasible |= gain + level - bound > noise
-    # The margin is for the objective, which multiplies the mass by its logarithm and by epsilon.
-    overflows = (log_total > float(np.log(info.max)) - 12) & (error < 0.1)
-    rounding, bias = float(info.eps) * (1 + size / 4), jnp.where(overflows, jnp.inf, traits.bias)
+    overflows = (log_total > float(np.log(info.max)) - _HEADROOM) & (error < _SETTLED)
+    rounding, bias = (
+        float(info.eps) * (1 + size * _MEAN_ROUNDING),
+        jnp.where(overflows, jnp.inf, traits.bias),
+    )
     error = jnp.maximum(error, violation)
     return Check(error, jnp.zeros_like(error), rounding, bias, infeasible, violation, shift), held
 

@@ -16,6 +16,7 @@ from ..._core.options import Options, default_tol
 from ..._core.progress import notify
 from ..._core.status import RUNNING, Status, first_status, has_status, holds
 from ..._costs.base import Scalar
+from ..._loop.control import BETTER, NEAR_FLOOR
 from ..._loop.state import State
 from ..._messages.field import Flat
 from ..._numerics.mixing import History, fit, narrow_dtype
@@ -27,7 +28,7 @@ from .tangents import Smooth
 Count = Int[Array, ""]
 Flag = Bool[Array, ""]
 
-_MEMORY = 8
+_MEMORY = 8  # past steps that are mixed
 # If the marginals change by more than the first share, the past says nothing of the next step.
 # Below the second, they have settled near a minimum.
 _NEAR, _SETTLED = 1, 0.1
@@ -37,7 +38,18 @@ _FAR = 8
 _SHORT = 1e-2
 # The error at which the slopes are nudged.
 _CLOSE = 1e-3
+# Rounds without a better error after which the descent gives up, if it is near its rounding.
 _PATIENCE = 30
+# A solve is this many times as accurate as the descent's error, and at last as its tolerance.
+_FINER, _FINAL = 100, 10
+# A solve is asked for no less than so many units of rounding, and may take at least so many steps.
+_DIGITS, _INNER_STEPS = 100, 1000
+# Gradients are taken in float32 while the error is this many times what that has added.
+_DRIFTS = 50
+# The units of rounding in a sum of a few terms, and in a penalty's own value.
+_SUM, _VALUE = 4, 16
+# A solve counts as clearly finer than another, or as the limit on the error, by this factor.
+_CLEARLY = 10
 # The largest tolerance of a solve, and the smallest as a share of the one that was asked for.
 _ROUGHEST, _FINEST = 1e-3, 1e-4
 
@@ -101,12 +113,12 @@ def _inner(options: Options, error: Scalar, most: Scalar | float = _ROUGHEST) ->
     """The options of a solve whose marginals must be far more accurate than `error`."""
     usual, eps = default_tol(error.dtype), float(np.finfo(error.dtype).eps)
     final = jnp.where(options.tol > 0, options.tol, usual)
-    tol = jnp.fmin(jnp.maximum(error / 100, final / 10), most)
-    tol = jnp.maximum(tol, jnp.minimum(jnp.maximum(_FINEST * final, 100 * eps), final))
+    tol = jnp.fmin(jnp.maximum(error / _FINER, final / _FINAL), most)
+    tol = jnp.maximum(tol, jnp.minimum(jnp.maximum(_FINEST * final, _DIGITS * eps), final))
     entry_tol = (
         None if options.entry_tol is None else options.entry_tol * jnp.maximum(tol / final, 1)
     )
-    return Options(tol, jnp.maximum(options.max_steps, 1000), None, entry_tol)
+    return Options(tol, jnp.maximum(options.max_steps, _INNER_STEPS), None, entry_tol)
 
 
 def _is_stiff(smooth: Smooth) -> bool:
@@ -150,7 +162,7 @@ def _evaluated(
     smooth: Smooth, last: Descent, state: State, marginals: Flat, epsilon: Scalar
 ) -> Point:
     old = last.point
-    is_rough = ~any_member(~(old.measures.drift < old.measures.error / 50))
+    is_rough = ~any_member(~(old.measures.drift < old.measures.error / _DRIFTS))
 
     def step(
         family: Family, marginal: Array, slopes: Array, before: Array, gradient: Array
@@ -178,10 +190,10 @@ def _falls(old: Point, new: Point, epsilon: Scalar) -> tuple[Flag, Scalar]:
     if old.move is not None:
         # A function that is far from quadratic has its own say.
         direct = after.value - before.value - dot((old.slopes + new.slopes) / 2, change)
-        rounding = 16 * (eps + before.drift + after.drift) * (jnp.abs(before.value) + scale)
+        rounding = _VALUE * (eps + before.drift + after.drift) * (jnp.abs(before.value) + scale)
         rise = jnp.where(jnp.abs(direct - rise) > rounding, direct, rise)
-    doubt = jnp.fmin(4 * (old.state.error + new.state.error + 4 * eps) / distance, 1)
-    noise = 4 * eps * scale * distance + doubt * size
+    doubt = jnp.fmin(_SUM * (old.state.error + new.state.error + _SUM * eps) / distance, 1)
+    noise = _SUM * eps * scale * distance + doubt * size
     return (rise < -noise) | ((rise <= noise) & (after.error <= 2 * before.error)), distance
 
 
@@ -214,12 +226,12 @@ def advance(
     smooth: Smooth, last: Descent, state: State, marginals: Flat, epsilon: Scalar, options: Options
 ) -> Descent:
     """Judge the trial by its solve, and choose the next."""
-    old, rounds, eps = last.point, last.rounds + 1, float(np.finfo(epsilon.dtype).eps)
+    old, rounds = last.point, last.rounds + 1
     new = _evaluated(smooth, last, state, marginals, epsilon)
     is_first, is_finite = last.rounds == 0, jnp.isfinite(new.measures.value + new.measures.error)
     falls, distance = _falls(old, new, epsilon)
     # Curvature magnifies a solve's error, which can make a point look better than any other.
-    is_redone = (last.length < _SHORT) & (state.error < old.state.error / 10)
+    is_redone = (last.length < _SHORT) & (state.error < old.state.error / _CLEARLY)
     is_redone &= old.state.error > options.tol * _FINEST
     is_kept = is_first | (is_finite & (falls | last.is_forced | is_redone))
     point = select(is_kept, new, old)
@@ -243,31 +255,54 @@ def advance(
     is_due = ~last.is_nudged & (measures.error <= jnp.maximum(options.tol, _CLOSE))
     trial = changed_if(is_due, lambda x: nudged(smooth, x, epsilon), trial)
 
-    error, solved = jnp.maximum(measures.error, point.state.error), point.state.status
-    best, idle = select(
-        (error < 0.9 * last.best) | last.is_forced,
-        (error, constant(0, np.int32)),
-        (last.best, last.idle + 1),
-    )
-    floor = eps * (4 + measures.scale / (epsilon * measures.mass))
-    is_blocked = ~has_status(solved, Status.CONVERGED) & (point.state.error > options.tol)
-    is_blocked &= (options.tol > 0) & (measures.error < 10 * point.state.error)
+    is_blocked = _is_blocked(point, options)
     # Far-off trials can leave potentials so large that a warm solve runs out of digits.
     is_cold = is_blocked | (length * measures.size > _FAR)
     start = point.state._replace(epsilon=jnp.where(is_cold, jnp.inf, point.state.epsilon))
-    is_stalled = (length < eps) | ((idle >= _PATIENCE) & (best < 30 * floor))
-    status = first_status(
-        (has_status(solved, Status.INFEASIBLE), Status.INFEASIBLE),
-        (has_status(solved, Status.INVALID_INPUT) | (is_first & ~is_finite), Status.INVALID_INPUT),
-        ((error <= options.tol) & (options.tol > 0) & ~is_due, Status.CONVERGED),
-        ((options.tol > 0) & is_stalled, Status.INACCURATE),
-        (rounds >= options.max_steps, Status.MAX_STEPS),
-        default=jnp.where(is_blocked & last.is_retried, solved, RUNNING),
-    )
     # A trial may have failed only because its solve was too rough.
-    most = jnp.minimum(last.options.tol * jnp.where(is_kept, 2, 0.1), _ROUGHEST)
-    inner = _inner(options, jnp.where(is_due, 0.01 * _CLOSE, measures.error), most)
-    flags = is_mixed, is_due | is_blocked, last.is_nudged | is_due, last.is_retried | is_blocked
-    return Descent(
-        point, trial, start, inner, history, filled, length, *flags, best, idle, status, rounds
+    most = jnp.minimum(last.options.tol * jnp.where(is_kept, 2, 1 / _CLEARLY), _ROUGHEST)
+    error = jnp.maximum(measures.error, point.state.error)
+    is_better = (error < BETTER * last.best) | last.is_forced
+    following = Descent(
+        point=point,
+        trial=trial,
+        start=start,
+        options=_inner(options, jnp.where(is_due, _CLOSE / _FINER, measures.error), most),
+        history=history,
+        filled=filled,
+        length=length,
+        is_mixed=is_mixed,
+        is_forced=is_due | is_blocked,
+        is_nudged=last.is_nudged | is_due,
+        is_retried=last.is_retried | is_blocked,
+        best=jnp.where(is_better, error, last.best),
+        idle=jnp.where(is_better, 0, last.idle + 1),
+        status=last.status,
+        rounds=rounds,
+    )
+    status = _status(following, epsilon, options, is_first & ~is_finite, is_due, last.is_retried)
+    return following._replace(status=status)
+
+
+def _is_blocked(point: Point, options: Options) -> Flag:
+    """Whether a solve that failed is what keeps the error up."""
+    state = point.state
+    has_failed = ~has_status(state.status, Status.CONVERGED) & (state.error > options.tol)
+    return has_failed & (options.tol > 0) & (point.measures.error < _CLEARLY * state.error)
+
+
+def _status(
+    now: Descent, epsilon: Scalar, options: Options, is_invalid: Flag, nudges: Flag, retried: Flag
+) -> Count:
+    measures, state, eps = now.point.measures, now.point.state, float(np.finfo(epsilon.dtype).eps)
+    is_close = jnp.maximum(measures.error, state.error) <= options.tol
+    floor = eps * (_SUM + measures.scale / (epsilon * measures.mass))
+    is_stalled = (now.length < eps) | ((now.idle >= _PATIENCE) & (now.best < NEAR_FLOOR * floor))
+    return first_status(
+        (has_status(state.status, Status.INFEASIBLE), Status.INFEASIBLE),
+        (has_status(state.status, Status.INVALID_INPUT) | is_invalid, Status.INVALID_INPUT),
+        (is_close & (options.tol > 0) & ~nudges, Status.CONVERGED),
+        ((options.tol > 0) & is_stalled, Status.INACCURATE),
+        (now.rounds >= options.max_steps, Status.MAX_STEPS),
+        default=jnp.where(_is_blocked(now.point, options) & retried, state.status, RUNNING),
     )
