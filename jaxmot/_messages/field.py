@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.arrays import join_vectors
-from .._costs.base import AbstractCost, Scalar, log_table
+from .._costs.base import AbstractCost, Scalar, form, log_table
 from .._costs.kernel import AbstractLogKernel
 from .._graph.graph import Graph
 from .._graph.instructions import Contract, Draw, Program, Update
@@ -160,6 +160,10 @@ class Field(eqx.Module):
         if members.count == 1:
             return multiply(members.members)(vectors, transpose)
         return members.subset(rows).map(lambda x, v: multiply(x)(v[None], transpose)[0], vectors)
+
+    def brackets(self, tier: Tier) -> bool:
+        """Whether some product in this tier has an absolute error."""
+        return tier < Tier.EXACT or not all(form(x.outline).has_exact_path for x in self.costs)
 
     def with_base(self, z: Flat) -> list[Stacked]:
         """The scalings by group without the level, as paired numbers in extended precision."""

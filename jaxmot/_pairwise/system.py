@@ -10,7 +10,7 @@ A mirror has two log-scalings, whose mean is added to `log p`. They follow `v` i
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from .._messages.field import Flat
 from .._messages.machine import Stacked
 from .._messages.products import Choice, Kernels, Tier, pays, tiers_of
 from .._penalties.update import scaling
-from .._system.base import AbstractLinearisable, Check, Sweep
+from .._system.base import MERIT_NOISE, AbstractLinearisable, Check, Sweep
 from .._system.blocks import pairing
 from .._system.instance import Instance, Traits
 from .._system.residuals import (
@@ -42,6 +42,14 @@ from .._system.residuals import (
     worst,
 )
 from .mirrors import Growth, Mirrors
+
+
+class Messages(NamedTuple):
+    inward: list[Stacked]
+    reflected: Mirrors
+    mirrors: Mirrors  # with which the barycenter was formed
+    log_p: Float[Array, "n"]  # the barycenter
+    cavities: list[Stacked]  # of the measures
 
 
 def weight_conditions(weights: Any) -> list:
@@ -95,7 +103,7 @@ class Pairwise(AbstractLinearisable):
         self, nodes: Sequence[int], values: Stacked, transpose: bool, side: ArrayLike
     ) -> Stacked:
         """Each node's cost on its row of `values`. Nodes that share a cost form one batch."""
-        field, bound = self.field, jnp.asarray(side, self.epsilon.dtype)
+        field = self.field
         if field.base is not None and not is_paired(values):
             return joined(self._products(nodes, paired(values), transpose, side))
         members = {cost.scope[1]: cost for cost in field.graph.costs}
@@ -105,16 +113,8 @@ class Pairwise(AbstractLinearisable):
 
         def multiply(group: int, chosen: list[int]) -> Stacked:
             vectors = values if len(places) == 1 else values[np.array(chosen)]
-
-            def each(found: Any, *arguments: Any) -> Stacked:
-                if found.count == 1:
-                    return found.members.log_apply(vectors, *arguments)
-                found = found.subset([members[nodes[place]].row for place in chosen])
-                return found.map(lambda x, row: x.log_apply(row[None], *arguments)[0], vectors)
-
-            if group in field.kernels.groups:
-                return each(field.kernels.groups[group], transpose, bound)
-            return each(field.costs[group], field.epsilon, transpose)
+            rows = [members[nodes[place]].row for place in chosen]
+            return field.products(group, rows, vectors, transpose, side)
 
         results = jnp.concatenate([multiply(*pair) for pair in places.items()])
         return (
@@ -239,9 +239,7 @@ class Pairwise(AbstractLinearisable):
         """The barycenter, and the cavities of the measures and of the mirrors, which ask for 0."""
         inward = self.inward(z)
         log_p = self.log_barycenter(z, inward)
-        centre = log_p[None, None]
-        mirrors = jnp.where(centre == -jnp.inf, -jnp.inf, self._reflected(z) - finite_or(centre))
-        return log_p, self._outward(log_p, inward), mirrors
+        return log_p, self._outward(log_p, inward), _over_barycenter(self._reflected(z), log_p)
 
     def cavities(self, z: Flat) -> Flat:
         return self._join(*self._passes(z)[1:])
@@ -261,16 +259,41 @@ class Pairwise(AbstractLinearisable):
             mirrors = self._mirror_weights()[None, :, None] * own / (-2 * scale)
         return self._join(leaves, mirrors)
 
-    def sweep(self, z: Flat, messages: None) -> Sweep:
-        if self.mirror_of and self.is_mixed:
-            return self._guarded_sweep(z)
-        old, mirrors = self._split(z)
-        log_p, cavities, reflected = self.settled(lambda system: system._passes(z))
+    @property
+    def _is_guarded(self) -> bool:
+        """Extrapolation may leave anything in the mirrors' entries that have no mass.
+
+        A sweep then begins with a whole step of the mirrors, which puts those right before they
+        can act, and goes on with half a step of the measures.
+        """
+        return bool(self.mirror_of) and self.is_mixed
+
+    def messages(
+        self, z: Flat, frozen: Bool[Array, ""] | None, side: ArrayLike, *, reversible: bool = False
+    ) -> Messages:
+        leaves, old = self._split(z)
+
+        def passes(system: Pairwise) -> Messages:
+            inward, reflected = system.inward(z, side), system._reflected(z, side)
+            mirrors, log_p = old, system.log_barycenter(z, inward)
+            if self._is_guarded:
+                mirrors = system._growth(z, inward, reflected).moved(old, reflected, log_p)
+                mirrors = mirrors if frozen is None else lax.select(frozen, old, mirrors)
+                log_p = system.log_barycenter(system._join(leaves, mirrors), inward)
+            return Messages(inward, reflected, mirrors, log_p, system._outward(log_p, inward, side))
+
+        return self.settled(passes)
+
+    def sweep(self, z: Flat, messages: Messages) -> Sweep:
+        if self._is_guarded:
+            return self._guarded_sweep(z, messages)
+        (old, mirrors), log_p, cavities = self._split(z), messages.log_p, messages.cavities
+        reflected = _over_barycenter(messages.reflected, log_p)
         new, found, plan = self._updated(old, cavities, log_p)
         mass = self.epsilon * dot(jnp.concatenate(self._weights()), jnp.concatenate(found.totals))
         merit, noise = (
             found.merit - mass,
-            4 * float(np.finfo(z.dtype).eps) * (found.size + 4 * mass),
+            MERIT_NOISE * float(np.finfo(z.dtype).eps) * (found.size + 4 * mass),
         )
         error, weight = found.error, mirrors
         if self.mirror_of:
@@ -299,22 +322,8 @@ class Pairwise(AbstractLinearisable):
         pull, shares = self.log_barycenter(jnp.zeros_like(z), inward), self._mirror_weights()
         return Growth.of(pull, reflected, shares / self.weights.sum(), finite_or(joined(own).max()))
 
-    def _guarded_sweep(self, z: Flat) -> Sweep:
-        """A whole step of the mirrors, then half a step of the measures.
-
-        Extrapolation may leave anything in the mirrors' entries that have no mass. Here they are
-        put right before they can act.
-        """
-        old, mirrors = self._split(z)
-
-        def passes(system: Pairwise) -> tuple[Array, list[Stacked], Mirrors]:
-            inward, reflected = system.inward(z), system._reflected(z)
-            growth = system._growth(z, inward, reflected)
-            moved = growth.moved(mirrors, reflected, system.log_barycenter(z, inward))
-            log_p = system.log_barycenter(system._join(old, moved), inward)
-            return log_p, system._outward(log_p, inward), moved
-
-        log_p, cavities, moved = self.settled(passes)
+    def _guarded_sweep(self, z: Flat, messages: Messages) -> Sweep:
+        (old, mirrors), (_, _, moved, log_p, cavities) = self._split(z), messages
         new, found, mass = self._updated(old, cavities, log_p)
         pairs = zip(old, new, strict=True)
         halfway = [jnp.where(b == -jnp.inf, b, (finite_or(a) + b) / 2) for a, b in pairs]
@@ -328,7 +337,7 @@ class Pairwise(AbstractLinearisable):
             terms = [w[:, None] * pairing(v, target) for w, v, (target, _) in triples]
             whole, eps = self.weights.sum() * mass.mass, float(np.finfo(z.dtype).eps)
             merit = total([x.sum() for x in terms]) - whole / 2
-            noise = 4 * eps * total([jnp.abs(x).sum() for x in terms])
+            noise = MERIT_NOISE * eps * total([jnp.abs(x).sum() for x in terms])
             noise += self.weights.sum() * self.instance.fixed_total * jnp.minimum(error, 1)
         weight = jnp.broadcast_to(jnp.exp((centre - mass.shift) / 2), mirrors.shape)
         return Sweep(
@@ -347,48 +356,46 @@ class Pairwise(AbstractLinearisable):
         )
         return new, updated(self.instance, old, new, cavities, epsilons, mass), mass
 
+    def held(self) -> list[Array]:
+        """Each block's total, the inward messages, and what the mirrors receive."""
+        field, (leaves, mirrors) = self.field, self._split(self.start())
+        inward = [jnp.zeros((len(x), field.graph.sizes[0]), field.dtype) for x in leaves]
+        return [*super().held(), *inward, mirrors]
+
     def check(
-        self, z: Flat, messages: None, low: Any, traits: Traits, options: Options
+        self,
+        z: Flat,
+        messages: Messages,
+        low: tuple[Check, list[Array]] | None,
+        traits: Traits,
+        options: Options,
     ) -> tuple[Check, list[Array]]:
-        return self.settled(lambda system: system._check(z, traits, options)), []
-
-    def _check(self, z: Flat, traits: Traits, options: Options) -> Check:
-        """The two bounds of a product differ only after its sums, which XLA computes once."""
-        (leaves, mirrors), inward = self._split(z), self.inward(z, 1)
-        log_p = self.log_barycenter(z, inward)
-        log_total = logsumexp(log_p)
-        shift, centre = finite_or(log_total), log_p[None]
-
-        def checked(side: int) -> tuple[Check, ByBlock]:
-            cavities = self._outward(log_p, inward, side)
-            return measured(
-                self.instance, leaves, cavities, self._epsilons, log_total, traits, options
-            )
-
-        check, held = checked(1)
-        error, leak = check.error, check.leak
+        (leaves, mirrors), (inward, reflected, _, log_p, cavities) = self._split(z), messages
+        check, totals = measured(
+            self.instance, leaves, cavities, self._epsilons, logsumexp(log_p), traits, options
+        )
+        error, leak, shift, centre = check.error, check.leak, check.shift, log_p[None]
         if self.mirror_of:
-            reflected = self._reflected(z, 1)
+            own = distance(mirrors + reflected, centre[None], shift).sum(2).max()
             error = jnp.maximum(
-                error, distance(mirrors + reflected, centre[None], shift).sum(2).max()
+                error, jnp.maximum(own, self._growth(z, inward, reflected).hidden(shift))
             )
-            hidden = self._growth(z, inward, reflected).hidden(shift)
-            error = jnp.maximum(error, hidden)
-        if self.field.kernels.groups:
+        if low is not None:
+            count = len(leaves)
+            low_totals, low_inward, low_reflected = low[1][:count], low[1][count:-1], low[1][-1]
             # The share of the barycenter that rests on sums which the kernels cannot vouch for.
-            pairs = zip(self.inward(z, -1), inward, strict=True)
-            leak = worst(
-                [
-                    distance(centre + joined(a - finite_or(b)), centre, shift).sum(1)
-                    for a, b in pairs
-                ]
-            )
-            leak += leak_between(checked(-1), (check, held))
+            lowered = (joined(a - finite_or(b)) for a, b in zip(low_inward, inward, strict=True))
+            leak = worst([distance(centre + x, centre, shift).sum(1) for x in lowered])
+            leak += leak_between((low[0], low_totals), (check, totals))
             if self.mirror_of:
-                low, high = (mirrors + self._reflected(z, side) for side in (-1, 1))
-                leak += distance(low, high, shift).sum(2).max()
+                leak += distance(mirrors + low_reflected, mirrors + reflected, shift).sum(2).max()
                 # A state may wait for mass on the strength of sums that have underflowed.
-                ends = [(self.inward(z, side), self._reflected(z, -side)) for side in (-1, 1)]
-                least, most = (self._growth(z, *pair).hidden(shift) for pair in ends)
-                leak += most - least
-        return check._replace(error=error + leak, leak=leak)
+                leak += self._growth(z, inward, low_reflected).hidden(shift)
+                leak -= self._growth(z, low_inward, reflected).hidden(shift)
+        return check._replace(error=error + leak, leak=leak), [*totals, *inward, reflected]
+
+
+def _over_barycenter(reflected: Mirrors, log_p: Array) -> Mirrors:
+    """The mirrors' cavities."""
+    centre = log_p[None, None]
+    return jnp.where(centre == -jnp.inf, -jnp.inf, reflected - finite_or(centre))

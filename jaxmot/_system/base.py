@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
@@ -139,6 +140,12 @@ class AbstractSystem(eqx.Module):
 
 class AbstractLinearisable(AbstractSystem):
     """A system of the form `z + cavities(z) = proposals(cavities(z))`, entry by entry."""
+
+    def brackets(self, tier: Tier) -> bool:
+        return self.field.brackets(tier)
+
+    def held(self) -> list[Array]:
+        return [jnp.zeros(count, self.epsilon.dtype) for count, _ in self.field.graph.extents]
 
     @abc.abstractmethod
     def cavities(self, z: Flat) -> Flat: ...

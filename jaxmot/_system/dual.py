@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from .._core.logdomain import finite_or, logsumexp
 from .._core.options import Options
-from .._costs.base import Scalar, form
+from .._costs.base import Scalar
 from .._messages import prepare
 from .._messages.field import Flat
 from .._messages.linearised import linearised_cavities
@@ -49,11 +49,6 @@ class Dual(AbstractLinearisable):
 
     def correction(self, residual: Callable[[], Array], weight: Flat) -> Array | None:
         return multigrid.correction(self.field, self.unread, residual, weight)
-
-    def brackets(self, tier: Tier) -> bool:
-        return tier < Tier.EXACT or not all(
-            form(x.outline).has_exact_path for x in self.field.costs
-        )
 
     def start(self) -> Flat:
         return self.field.join(self.instance.blocks.start())
@@ -112,9 +107,6 @@ class Dual(AbstractLinearisable):
             MERIT_NOISE * float(np.finfo(z.dtype).eps) * (found.size + jnp.abs(level) + 4 * paid)
         )
         return Sweep(new, found.error, found.merit + level - paid, noise, field.join(found.weights))
-
-    def held(self) -> ByBlock:
-        return [jnp.zeros(count, self.epsilon.dtype) for count, _ in self.field.graph.extents]
 
     def check(
         self,
