@@ -124,11 +124,8 @@ class NormProduct(AbstractSolver):
         if isinstance(init, Solution):
             reordering(problem, init.problem)
             same = _structure(init.problem) == _structure(problem)
-            if (
-                same
-                and isinstance(reader_of(init), BeliefReader)
-                and reader_of(init).counting == self.counting
-            ):
+            reader = reader_of(init)
+            if same and isinstance(reader, BeliefReader) and reader.counting == self.counting:
                 z, epsilon = cast(
                     (vector_of(init), init.problem.epsilon), recipe.packed.epsilon.dtype
                 )

@@ -28,7 +28,7 @@ _DEAREST = 1e30
 
 
 def assignment(
-    problem: Problem, logs: Array, error: Scalar, source: Scope, target: Scope
+    problem: Problem, logs: Any, error: Scalar, source: Scope, target: Scope
 ) -> Int[Array, "*source"]:
     """From the logarithm of the marginal on `(*source, *target)`, and the solution's error."""
     layout, device, logs = layout_of(problem), device_of((problem, logs)), on_host(logs)

@@ -137,9 +137,9 @@ def _start(split: Tangents, init: Any, dtype: np.dtype) -> tuple[Flat, Any, bool
     tables: dict[Scope, Any] = {
         scope: np.zeros(shape, dtype) for scope, shape in zip(split.scopes, shapes, strict=True)
     }
-    is_warm = isinstance(init, Solution) and isinstance(reader_of(init), TangentReader)
-    if isinstance(init, Solution) and isinstance(reader_of(init), TangentReader):
-        earlier, slopes, _ = reader_of(init).parts(init)
+    reader = reader_of(init) if isinstance(init, Solution) else None
+    if is_warm := isinstance(reader, TangentReader):
+        earlier, slopes, _ = reader.parts(init)
         names = layout_of(init.problem).names
         module = module_of(slopes := on_host(slopes))
         slopes = module.where(module.isfinite(slopes), slopes, 0)
