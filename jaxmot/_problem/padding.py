@@ -42,6 +42,8 @@ _ENTRYWISE = (Fixed, Box, KL, L1, Shortfall, Quadratic, Power, Congestion)
 # The work of a sweep, in table entries, that padding may add. One size less saves compiling several
 # kinds of instruction, which takes as long as a hundred sweeps over `_PER_SIZE` entries.
 _FREE, _SHARE, _PER_SIZE = 2**16, 0.08, 2**21
+# A cost on three or more nodes is no matrix product, so an added entry takes this much longer.
+_TABLE = 64
 # Outside a trace, padding may also make a sweep so many times as long, by at most so many entries.
 # Over a few dozen solves between two nodes, those take as long as compiling one more class.
 _FOLD, _PER_CLASS = 4, 2**20
@@ -109,11 +111,12 @@ def padded_shapes(structure: Structure) -> tuple[Shape, ...]:
         # The number of sweeps grows with the graph, and the time to compile hardly does.
         worth = _PER_CLASS / (effort * max(1, len(sizes) - 1) ** 2)
         spare = max(spare, min((_FOLD - 1) * least, worth))
+    per_size = _PER_SIZE // (_TABLE if any(len(x.scope) > 2 for x in layout.costs) else 1)
     for targets, count in _choices(distinct, rounds_up, rounds_up or is_few):
         saved = max(0, len(distinct) - max(count, _FEW_SIZES - 1))
         held, work = volumes(padded := applied(targets))
         # Every message is held, and the limit must not refuse what fits without padding.
-        if work <= least + spare + _PER_SIZE * saved * min(saved, 8) and 2 * held <= limit:
+        if work <= least + spare + per_size * saved * min(saved, 8) and 2 * held <= limit:
             return tuple(
                 x if n == size else (n,)
                 for x, n, size in zip(layout.shapes, padded, sizes, strict=True)
