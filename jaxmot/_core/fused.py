@@ -6,9 +6,10 @@ takes three and every scalar result one. Here several share a kernel. Nothing ha
 
 import math
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
@@ -44,7 +45,36 @@ def reduced(
         return [lax.squeeze(x, axes) for x in arrays]
     is_whole = len(arrays) == 1 and all(shape[k] <= _WINDOW for k in axes)
     if is_whole or arrays[0].size > _FEW:
-        return [*(x.sum(axes) for x in sums), *(x.max(axes) for x in maxima)]
+        return _plainly(sums, maxima, axes)
+    if length <= _WINDOW:
+        return _in_few_kernels(sums, maxima, axes, is_rough)
+
+    @jax.custom_batching.custom_vmap
+    def alone(sums: list[Array], maxima: list[Array]) -> list[Array]:
+        return _in_few_kernels(sums, maxima, axes, is_rough)
+
+    @alone.def_vmap
+    def batched(size: int, is_batched: Any, *given: list[Array]) -> tuple[list[Array], list[bool]]:
+        """A batch has too many terms to take one at a time."""
+        flags = [flag for part in is_batched for flag in part]
+        pairs = zip([x for part in given for x in part], flags, strict=True)
+        steps = [jnp.sum] * len(given[0]) + [jnp.max] * len(given[1])
+        return [
+            fn(x, [k + flag for k in axes]) for fn, (x, flag) in zip(steps, pairs, strict=True)
+        ], flags
+
+    return alone(*lax.stop_gradient((list(sums), list(maxima))))
+
+
+def _plainly(sums: Sequence[Array], maxima: Sequence[Array], axes: tuple[int, ...]) -> list[Array]:
+    return [*(x.sum(axes) for x in sums), *(x.max(axes) for x in maxima)]
+
+
+def _in_few_kernels(
+    sums: Sequence[Array], maxima: Sequence[Array], axes: tuple[int, ...], is_rough: bool
+) -> list[Array]:
+    arrays = [*sums, *maxima]
+    length = math.prod(arrays[0].shape[k] for k in axes)
     if length > _SHORT and not is_rough and any(x.dtype != np.float64 for x in sums):
         runs = (
             [_in_runs(x, axes, np.zeros((), x.dtype)) for x in sums],

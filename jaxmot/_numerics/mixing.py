@@ -17,7 +17,7 @@ Vector = Float[Array, "n"]
 # With more entries than this, mixing is bound by memory traffic.
 LONG = 2**16
 # Up to this many terms, a sum of products is as fast as a matrix product, and compiles faster.
-_SHORT = 2**12
+_SHORT = 2**11
 
 
 def narrow_dtype(x: Vector) -> np.dtype:
