@@ -73,14 +73,16 @@ def squared_distances(x: Points, y: Points, slack: ArrayLike = 0.0) -> Matrix:
     rows, columns = (first * first).sum(1), (second * second).sum(1)
     rounding = 2 * float(np.finfo(rows.dtype).eps)
 
-    def by_product() -> Matrix:
-        return jnp.maximum(rows[:, None] + columns[None] - dot(2 * first, second.T), 0)
+    # Outside the branches, the solver and the results share this product under `jit`.
+    squares = jnp.maximum(rows[:, None] + columns[None] - dot(2 * first, second.T), 0)
 
     def mended() -> Matrix:
         """A point's nearest neighbour is often itself. More close pairs take differences."""
-        squares, norms = by_product(), rows[:, None] + columns[None]
-        nearest = squares.argmin(1)
-        is_nearest = jnp.arange(len(y), dtype=nearest.dtype)[None] == nearest[:, None]
+        norms, numbers = rows[:, None] + columns[None], np.arange(len(y), dtype=np.int32)[None]
+        # Two plain reductions are faster than argmin.
+        least = lax.stop_gradient(squares).min(1, keepdims=True)
+        nearest = jnp.where(squares == least, numbers, len(y) - 1).min(1)
+        is_nearest = numbers == nearest[:, None]
         is_doubtful = (squares < _CLOSE * norms) & (rounding * norms > slack) & ~is_nearest
         return cond(
             any_member(is_doubtful),
@@ -89,7 +91,7 @@ def squared_distances(x: Points, y: Points, slack: ArrayLike = 0.0) -> Matrix:
         )
 
     worst = lax.stop_gradient(rounding * (rows.max() + columns.max()))
-    return cond(any_member(worst > slack), mended, by_product)
+    return cond(any_member(worst > slack), mended, lambda: squares)
 
 
 def rough_squares(x: Points, y: Points) -> Matrix:
