@@ -21,7 +21,7 @@ from ..._loop.method import AbstractMethod
 from ..._loop.state import PAUSED, Count, Flag, State
 from ..._messages.field import Flat
 from ..._problem.packing import Packed, pack
-from ..._problem.problem import Problem, at_epsilon, cost_stores, current
+from ..._problem.problem import Problem, at_epsilon, can_extend, current
 from ..._results.bound import require_epsilon_free
 from ..._results.reader import TreeReader
 from ..._results.solution import Solution, ordinary, reader_of, vector_of
@@ -61,9 +61,7 @@ def unblurred(problem: Problem, solver: AbstractSolver, request: Request) -> Sol
         )
     require_convex(problem, "epsilon=0")
     problem, dtype = current(problem), request.options.tol.dtype
-    extends = dtype == np.float32 and all(
-        getattr(x, "_extends", True) for x in cost_stores(problem)
-    )
+    extends = dtype == np.float32 and can_extend(problem)
     request = frozen(request._replace(is_extended=request.is_extended or extends))
     # Anything but zero, as a failed check under a trace leaves it, is invalid input.
     zero = on_host(frozen(cast(problem.epsilon, dtype)))
