@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxmot as jm
+from jaxmot._penalties.moments import by_sum
 from jaxmot._problem import padding
 from jaxmot._problem.packing import pack
 from tests.oracle import Tensor, masses
@@ -253,7 +254,7 @@ def test_vectors_by_state_are_not_taken_for_vectors_by_feature():
     moments = jm.Moments(np.ones((8, 5, 7)), upper=np.arange(5.0), weight=np.arange(8.0), given=0)
     packed = pack(jm.Problem({(0, 1): np.zeros((5, 7))}, {(0, 1): moments}, 1.0), 2**32)
     padded = packed.penalties[0].members
-    assert_allclose(padded._by_sum(padded.upper, (8,))[:, :5], np.tile(np.arange(5.0), (8, 1)))
+    assert_allclose(by_sum(padded, padded.upper, (8,))[:, :5], np.tile(np.arange(5.0), (8, 1)))
     assert_allclose(padded.weight, np.outer(np.arange(8.0), np.arange(8) < 5))
 
 
