@@ -77,6 +77,11 @@ class Programs:
     def _schedule(self) -> Schedule:
         return Schedule(self.tree, self._sizes, self._registers, self._members)
 
+    @functools.cached_property
+    def input_places(self) -> dict[int, tuple[int, int]]:
+        """The group and the row of each register that programs are given."""
+        return {r: (k, row) for k, group in enumerate(self._inputs) for row, r in enumerate(group)}
+
     def _grouped(self, registers: dict[int, int]) -> list[list[int]]:
         return [[registers[block] for block in blocks] for blocks in self.graph.groups]
 
@@ -98,9 +103,8 @@ class Programs:
     @functools.cached_property
     def linear_sweep(self) -> Program | None:
         """The sweep with large tables and messages in scaled form, if it has such messages."""
-        if not self._has_tables_as_messages or any(
-            len(block.scope) > 1 for block in self.graph.blocks
-        ):
+        shapes = ([self.graph.sizes[node] for node in x.scope] for x in self.graph.blocks)
+        if not self._has_tables_as_messages or any(map(scaled_size, shapes)):
             return None
         sizes, scaled = list(self._sizes), []
         for term, register in self._registers.items():

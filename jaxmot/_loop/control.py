@@ -267,9 +267,10 @@ def _status(check: Check, found: _Findings, aim: Aim, options: Options) -> Count
 
 
 def _next_tier(tier: Count, tiers: tuple[Tier, ...]) -> Count:
-    if Tier.WIDE in tiers:
-        return tier + 1
-    return jnp.where(tier == int(Tier.KERNEL), np.int32(Tier.EXACT), tier + 1)
+    found = constant(tiers[-1], np.int32)
+    for later in reversed(tiers[1:-1]):
+        found = jnp.where(tier < int(later), np.int32(later), found)
+    return found
 
 
 def _is_thorough(method: AbstractMethod) -> bool:

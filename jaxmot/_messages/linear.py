@@ -27,6 +27,8 @@ from .._problem.groups import Group
 from .contract import spread
 from .machine import Stacked
 
+_WRITTEN_OUT = 32
+
 
 class Scaled(NamedTuple):
     mantissa: Array
@@ -92,6 +94,13 @@ class LinearTables(eqx.Module):
             return None
         earlier = np.array(self.programs.linear_operators[group], np.int32) < row
         return self.operators[group].row(earlier.sum(dtype=np.int32))
+
+
+def _summed(table: Array, axes: Axes) -> Array:
+    """Keeps the axes. A short first axis is written out, which is ten times as fast."""
+    if 0 in axes and 1 < len(table) <= _WRITTEN_OUT:
+        table = total([table[k : k + 1] for k in range(len(table))])
+    return table.sum(axes, keepdims=True)
 
 
 def _as_logarithms(kind: Contract, operands: Sequence[Array]) -> list[Array]:
@@ -160,7 +169,7 @@ def _contract(
     table = jnp.broadcast_to(product([x for x, _ in factors] or [jnp.ones((), dtype)]), sizes)
     if len(factors) > 1:
         terms = len(factors) * math.prod(sizes[axis] for axis in dropped)
-        table = bounded(table.sum(dropped, keepdims=True), underflow_floor(terms, dtype), side)
+        table = bounded(_summed(table, dropped), underflow_floor(terms, dtype), side)
     others = [axis for axis in range(len(sizes)) if axis not in kind.keep]
     table = table.transpose([*kind.keep, *others]).reshape([sizes[axis] for axis in kind.keep])
 

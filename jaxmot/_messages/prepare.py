@@ -30,7 +30,7 @@ def _with_kernels(field: Field) -> list[int]:
 def tiers(field: Field) -> tuple[Tier, ...]:
     groups = _with_kernels(field)
     is_plain = isinstance(field.format, Single)
-    is_linear = bool(groups) and is_plain and field.programs.linear_sweep is not None
+    is_linear = is_plain and field.programs.linear_sweep is not None
     return (Tier.LINEAR,) * is_linear + tiers_of(field.costs, groups)
 
 
