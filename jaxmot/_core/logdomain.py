@@ -13,9 +13,12 @@ from .arrays import any_member, dot
 from .fused import Axes, largest, reduced
 from .loop import cond
 from .paired import below, is_paired, joined, paired, whole_part
+from .shared import sharing
 
 # Entries of the largest temporary in a sum that runs block by block.
 _BLOCK_ENTRIES = 2**18
+# Up to this many terms, a sum in the log domain is as fast as a matrix product.
+FEW_TERMS = 2**14
 
 
 @jax.custom_jvp
@@ -103,8 +106,9 @@ def log_matmul(
     """
     batch = values.shape[0]
     if batch == 1:
-        return logsumexp(values + kernel, 1)[None]
-    if batch * kernel.size <= 2**14:
+        may_share = kernel.size > FEW_TERMS and not is_paired(values)
+        return (_one_or_batch if may_share else _one)(values, kernel)
+    if batch * kernel.size <= FEW_TERMS:
         return _term_by_term(values, kernel)
 
     def accurately() -> Array:
@@ -131,6 +135,13 @@ def log_matmul(
     )
 
 
+def _one(values: Array, kernel: Array) -> Array:
+    return logsumexp(values + kernel, 1)[None]
+
+
+_one_or_batch = sharing(_one, lambda values, kernel: log_matmul(values[:, 0], kernel)[:, None])
+
+
 @jax.custom_jvp
 def _term_by_term(values: Array, kernel: Array) -> Array:
     return logsumexp(values[:, None, :] + kernel[None], 2)
@@ -150,6 +161,28 @@ def _term_by_term_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Ar
     ]
     moved = functools.reduce(jnp.add, parts)
     return _term_by_term(*primals), paired(moved) if is_paired(terms) else moved
+
+
+def plan_sum(
+    rows: Float[Array, "n"], columns: Float[Array, "m"], kernel: Array, values: Array
+) -> Float[Array, ""]:
+    """`sum(exp(rows[:, None] + columns + kernel) * values)`."""
+
+    def alone(own: tuple[Array, Array], common: tuple[Array, Array]) -> Array:
+        return summed(jnp.exp(own[0][:, None] + own[1][None] + common[0]) * common[1])
+
+    def together(own: tuple[Array, Array], common: tuple[Array, Array]) -> Array:
+        (rows, columns), (kernel, values) = own, common
+
+        def part(values: Array) -> Array:
+            logs = log_matmul(columns, kernel + safe_log(jnp.maximum(values, 0)))
+            return jnp.exp(rows + logs).sum(1)
+
+        blank = jnp.zeros_like(rows[:, 0])
+        return part(values) - cond(any_member(values < 0), lambda: part(-values), lambda: blank)
+
+    fn = sharing(alone, together) if kernel.size > FEW_TERMS else alone
+    return fn((rows, columns), (kernel, values))
 
 
 def _is_small(sums: Array, terms: int) -> Array:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._core.arrays import device_of, frozen, on_host, take, total
 from .._core.compiled import compiled, compiled_with
-from .._core.logdomain import finite_or, summed
+from .._core.logdomain import finite_or, log_kernel, plan_sum, summed
 from .._core.paired import joined
 from .._core.status import spoil
 from .._costs.base import Scalar, scaled
@@ -21,7 +22,7 @@ from .._graph.instructions import Contract, Draw
 from .._graph.junction_tree import Scope
 from .._graph.programs import programs
 from .._messages.field import Field, Flat, split
-from .._messages.formats import has_levels
+from .._messages.formats import Single, has_levels
 from .._messages.machine import Stacked
 from .._numerics.implicit import stationary
 from .._problem.packing import Packed, pack
@@ -34,8 +35,17 @@ from .._system.instance import Instance, build
 from .bound import lower_bound, require_epsilon_free
 from .solution import AbstractReader, Solution, remembered
 
-# For each operand, its registers: an array of messages with the row to read, or None for the tilt.
-Operands = list[list[tuple[Stacked, Array] | None]]
+
+class _Register(eqx.Module):
+    """A row of an array of messages, or of one of the field's own tables."""
+
+    stack: Stacked | None
+    row: Any
+    table: int = eqx.field(static=True, default=0)
+
+
+# For each operand, its registers. None stands for the tilt.
+Operands = list[list[_Register | None]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,16 +123,19 @@ def _operands(
 ) -> Operands:
     graph = packed.graph
     is_plain = not (has_levels(graph, z.dtype) or graph.is_extended)
-    if not is_plain or any(r >= len(graph.blocks) for x in registers for r in x):
-        groups = remembered(solution, "messages", lambda: _messages(packed, z))
+    given = programs(graph).input_places
+    if is_plain and all(r < 0 or r in given for x in registers for r in x):
+        # Scalings and costs alone meet here, so no message needs to be computed.
+        stacks, places = split(graph, on_host(z)), given
     else:
-        # The first registers are the blocks' scalings, so no message needs to be compiled.
-        groups = split(graph, on_host(z))
-        places = {r: (block.group, block.row) for r, block in enumerate(graph.blocks)}
-    return [
-        [(groups[places[r][0]], np.int32(places[r][1])) if r >= 0 else None for r in operand]  # pyright: ignore[reportReturnType]
-        for operand in registers
-    ]
+        stacks = remembered(solution, "messages", lambda: _messages(packed, z))
+
+    def register(group: int, row: int) -> _Register:
+        if group < len(stacks):
+            return _Register(stacks[group], np.int32(row))
+        return _Register(None, np.int32(row), group - len(stacks))
+
+    return [[register(*places[r]) if r >= 0 else None for r in operand] for operand in registers]
 
 
 @compiled
@@ -157,8 +170,11 @@ def _local(
 ) -> Array:
     field = build(packed).field
 
+    def fetch(x: _Register) -> Array:
+        return take(field.inputs(field.programs)[x.table] if x.stack is None else x.stack, x.row)
+
     def read(tilt: Any) -> Array:
-        tables = [total([tilt if x is None else take(*x) for x in parts]) for parts in operands]
+        tables = [total([tilt if x is None else fetch(x) for x in parts]) for parts in operands]
         return field.evaluate(kind, tables, row)
 
     return spoil(_answer(field, read, values, is_log), status)
@@ -238,8 +254,12 @@ def transport_cost(instance: Instance, z: Flat) -> Scalar:
             groups = field.run(field.programs, field.programs.messages, z)
             operands = [total([groups[places[r][0]][places[r][1]] for r in x]) for x in registers]
             values = field.costs[0].members.matrix(field.epsilon)
+            paid = finite_or(values) + instance.offset
+            is_pair = (kind.sizes, kind.tables) == (values.shape, ((0,), (1,)))
+            if is_pair and kind.cost_axes == (0, 1) and isinstance(field.format, Single):
+                return plan_sum(operands[0], operands[1], log_kernel(values, field.epsilon), paid)
             coupling = jnp.exp(field.format.values(field.evaluate(kind, operands, row)))
-            return summed(coupling.reshape(values.shape) * (finite_or(values) + instance.offset))
+            return summed(coupling.reshape(values.shape) * paid)
 
     def log_total(factor: Scalar) -> Scalar:
         costs = tuple(group.transform(lambda cost: scaled(cost, factor)) for group in field.costs)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 import jaxmot as jm
+from jaxmot._core.logdomain import log_matmul, plan_sum
 
 X = np.linspace(0, 1, 70)
 COST = (X[:, None] - X) ** 2
@@ -46,6 +47,29 @@ def test_members_that_share_a_cost_get_their_own_plans(epsilon):
     assert status.tolist() == [0, 0, 0, jm.Status.INVALID_INPUT, 0]
     for k in (0, 1, 2, 4):
         assert np.abs(np.asarray(plans[k]) - plan(a, targets[k], COST, epsilon)).sum() < 1e-3
+
+
+@pytest.mark.parametrize("epsilon", [0.05, 2e-4])
+def test_results_for_one_large_cost_are_those_of_the_plans(epsilon):
+    """Costs have both signs and a forbidden pair, and at the smaller epsilon sums underflow."""
+    rng = np.random.default_rng(0)
+    cost, logs = rng.normal(size=(130, 140)), rng.normal(size=(3, 140)) / epsilon
+    cost[0, 0] = np.inf
+    kernel, values = -cost / epsilon, np.where(cost < np.inf, cost, 0)
+    sums = logsumexp(logs[:, None] + kernel, 2)
+    plans = np.exp(logs[:, None] + kernel - sums[:, :, None])
+
+    def read(rows, columns, values):
+        return log_matmul(columns[None], kernel)[0], plan_sum(rows, columns, kernel, values)
+
+    batched = jax.jit(jax.vmap(read, (0, 0, None)))
+    text = batched.lower(-sums, logs, values).as_text()
+    assert "(tensor<3x140xf64>, tensor<140x130xf64>)" in text
+    found = batched(-sums, logs, values)
+    assert_allclose(found[0], sums, rtol=1e-12)
+    assert_allclose(found[1], (plans * values).sum((1, 2)), rtol=1e-9)
+    gradient = jax.grad(lambda x: batched(-sums, logs, x)[1].sum())(values)
+    assert_allclose(gradient, plans.sum(0), atol=1e-9)
 
 
 @pytest.mark.long
