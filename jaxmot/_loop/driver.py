@@ -191,7 +191,8 @@ def _opened(run: _Run, last: _Between, aim: Aim, is_running: Flag) -> tuple[Cont
     control = last.control
     ratio, is_cold = control.found / control.epsilon, control.found == jnp.inf
     moves = jnp.where(is_cold, run.method.scales_epsilon, jnp.abs(ratio - 1) > starts.SAME)
-    if (checks_first := starts.is_risky(run.system, control, _whole(last), ratio)) is not None:
+    checks_first = starts.is_risky(run.system, run.traits, control, _whole(last), ratio)
+    if checks_first is not None:
         control = control._replace(chunk=jnp.where(checks_first, 0, control.chunk))
     control = chunk_begun(control._replace(found=control.epsilon), aim, is_running, run.first_check)
     move = _Move(moves, jnp.where(is_cold, 0, ratio), is_running & ~is_cold)

@@ -9,6 +9,7 @@ from .._costs.base import Scalar
 from .._messages.field import Flat
 from .._messages.products import Tier
 from .._system.base import AbstractSystem, Check
+from .._system.instance import Traits
 from .control import Aim, Control
 from .state import Flag, State
 
@@ -31,12 +32,17 @@ def prediction(system: AbstractSystem, z: Flat, control: Control, earlier: Earli
     return jnp.where((rate > 0) & (rate < 1) & jnp.isfinite(drift), rate * drift, 0)
 
 
-def is_risky(system: AbstractSystem, control: Control, z: Flat, ratio: Scalar) -> Flag | None:
+def is_risky(
+    system: AbstractSystem, traits: Traits, control: Control, z: Flat, ratio: Scalar
+) -> Flag | None:
     """Whether kernels may underflow at once, so that steps through them would undo the start."""
     tiers = system.tiers
     if Tier.KERNEL not in tiers[:-1] or system.absorbs:
         return None
-    is_wide = jnp.ptp(finite_or(z)) * ratio > -np.log(np.finfo(z.dtype).tiny).item()
+    # A sum is at least its kernel's least entry, and at least its vector's.
+    depth = traits.ceiling / (len(system.field.graph.costs) * control.epsilon)
+    depth = jnp.fmin(depth, jnp.ptp(finite_or(z)) * ratio)
+    is_wide = depth > -np.log(np.finfo(z.dtype).tiny).item()
     return (control.found < jnp.inf) & (control.tier < int(tiers[-1])) & is_wide
 
 
