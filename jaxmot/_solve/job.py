@@ -1,6 +1,7 @@
 """A solve that is ready to run: the way from Python into the compiled driver and back."""
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 
 from .._core.arrays import constant, device_of, frozen, is_eager, is_traced, on_host
 from .._core.compiled import compiled, compiled_with
-from .._core.loop import changed_if
+from .._core.loop import changed_if, repeat, when
 from .._core.options import Options
 from .._core.status import Status, has_status
 from .._loop import driver
@@ -85,24 +86,23 @@ def _run_apart(recipe: AbstractRecipe, method: AbstractMethod, options: Options)
 def _run_whole(
     recipe: AbstractRecipe, method: AbstractMethod, options: Options, state: State
 ) -> State:
-    is_sketched = method.scales_epsilon and bool(recipe.sketched)
-    if is_eager((recipe, options, state)):
-        if is_sketched:
-            last = _approach(recipe, method, options, state, no_round(state))
-            while jax.device_get(last.goes_on):
-                last = _approach(recipe, method, options, state, last)
-            state = last.best
-            if jax.device_get(state.status) == Status.CONVERGED:
-                return state
-        return _run_in_pieces(recipe, method, options, state)
+    can_pause = is_eager((recipe, options, state))
     recipe, options, state = frozen((recipe, options, state))
-    if method.handover is not None and method.handover.patience:
+    if not can_pause and method.handover is not None and method.handover.patience:
         method = Anderson()
-    if not is_sketched:
+
+    def finished(state: State) -> State:
+        if can_pause:
+            return _run_in_pieces(recipe, method, options, state)
         return batched(_run, recipe, method, options, state)
-    state = _approach(recipe, method, options, state, None).best
-    is_due = ~has_status(state.status, Status.CONVERGED)
-    return changed_if(is_due, lambda x: _run(recipe, method, options, x, None), state)
+
+    if not (method.scales_epsilon and recipe.sketched):
+        return finished(state)
+    start = state._replace(earlier=None)
+    attempt = functools.partial(_approach, recipe, method, options, start)
+    best = repeat(lambda x: on_host(x.goes_on), attempt, no_round(start)).best
+    is_due = ~has_status(on_host(best.status), Status.CONVERGED)
+    return when(is_due, finished, best._replace(earlier=state.earlier))
 
 
 def _run_in_pieces(
@@ -184,7 +184,7 @@ def _approach(
     method: AbstractMethod,
     options: Options,
     state: State,
-    before: Round | None,
+    before: Round,
 ) -> Round:
     def system_of(packed: Packed) -> AbstractSystem:
         return dataclasses.replace(recipe, packed=packed).system()

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._core.arrays import constant, select
-from .._core.loop import changed_if, scan, while_loop
+from .._core.loop import changed_if, scan
 from .._core.options import Options
 from .._core.progress import finish, notify
 from .._core.status import RUNNING, Status, has_status
@@ -39,7 +39,7 @@ class Round(NamedTuple):
     z: Flat
     epsilon: Scalar
     best: State  # at this epsilon, with the passes so far as its steps
-    strikes: Int[Array, ""]
+    strikes: Int[Array, ""]  # -1 before the first round
     goes_on: Bool[Array, ""]
 
 
@@ -57,12 +57,9 @@ def approach(
     method: AbstractMethod,
     options: Options,
     state: State,
-    before: Round | None = None,
+    before: Round,
 ) -> Round:
-    """The last round, whose `best` is the solution or a state from which the driver goes on.
-
-    Given the round `before`, this takes only one more, so that Ctrl-C can stop a solve.
-    """
+    """One more round. Its `best` is the solution, or a state from which the driver can go on."""
     system = system_of(packed)
     final, traits = system.epsilon, system.traits()
     z, found, epsilon = opening(system, method, state, traits, options.max_steps)
@@ -125,15 +122,12 @@ def approach(
         status=jnp.where(state.status == 0, int(Status.MAX_STEPS), state.status)
     )
     start = Round(z, epsilon, unsolved, constant(0, np.int32), is_due)
-    if before is None:
-        last = while_loop(lambda x: x.goes_on, one_round, start)
-    else:
-        start = select(before.goes_on, before, start)
-        last = changed_if(start.goes_on, one_round, start)
+    start = select(before.strikes < 0, start, before)
+    last = changed_if(start.goes_on, one_round, start)
     finish(options.progress, has_status(last.best.status, Status.CONVERGED))
     return last
 
 
 def no_round(state: State) -> Round:
     """What comes before the first."""
-    return Round(state.z, state.epsilon, state, constant(0, np.int32), constant(False, bool))
+    return Round(state.z, state.epsilon, state, constant(-1, np.int32), constant(True, bool))

@@ -7,11 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.optimize import linear_sum_assignment
 
 import jaxmot as jm
 from jaxmot._costs.sketch import nearby_order, sketch
 from jaxmot._messages.products import Tier
 from jaxmot._solve.solve import checked_request
+from jaxmot._solve.solvers import job_for
 from tests.costs.agreement import log_sums, log_values, squared_distances
 from tests.oracle import masses
 
@@ -89,6 +91,18 @@ def test_a_batch_in_float32_keeps_its_members_apart():
 
 
 @pytest.mark.long
+def test_clouds_without_a_matrix_reach_the_optimum_without_entropy():
+    x, y = CLOUDS[0], CLOUDS[1][:520]
+    cost = squared_distances(x, y)
+    solution = jm.transport(
+        "uniform", "uniform", jm.PointCloud(x, y, block_size=128), epsilon=0, gap=0.02
+    )
+    best = cost[linear_sum_assignment(cost)].mean()
+    assert solution.converged and solution.lower_bound <= best
+    assert_allclose(solution.objective, best, rtol=0.02)
+
+
+@pytest.mark.long
 def test_the_derivative_is_told_when_the_kernel_of_a_grid_beside_a_cloud_underflowed():
     rng, axis = np.random.default_rng(0), np.linspace(0, 1, 23, dtype="f")
     corner = np.outer(axis < 0.1, axis < 0.1).astype("f")
@@ -103,7 +117,7 @@ def test_the_derivative_is_told_when_the_kernel_of_a_grid_beside_a_cloud_underfl
     }
     problem = jm.Problem(costs, penalties, np.float32(0.5))
     solver, request = checked_request(problem)
-    job = solver._job(problem, request)
+    job = job_for(solver, problem, request)
     state = job.run(job.start)
     assert job.recipe.sketched and state.status == jm.Status.CONVERGED
     assert state.tier == Tier.EXACT
