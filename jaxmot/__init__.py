@@ -20,6 +20,7 @@ from ._models.euler_flow import euler_flow
 from ._models.free_support import FreeSupport, free_support_barycenter
 from ._models.graphs import chain, cycle, star, transport
 from ._models.gromov import gromov_wasserstein
+from ._models.lineages import Trajectories
 from ._models.mean_field_game import mean_field_game
 from ._models.network.flow import NetworkFlow, network_flow
 from ._models.population import Paths, Population
@@ -27,7 +28,7 @@ from ._models.registration.register import register
 from ._models.registration.result import Registration
 from ._models.rounding import round_couplings
 from ._models.supervised import Supervised, supervised
-from ._models.trajectories import Trajectories, trajectories
+from ._models.trajectories import trajectories
 from ._norm_product.solver import NormProduct
 from ._penalties.base import AbstractPenalty
 from ._penalties.closed_form import KL, L1, Box, Fixed, Shortfall
@@ -40,7 +41,8 @@ from ._results.solution import Solution
 from ._solve.solve import solve
 from ._solve.solvers import Newton, Sinkhorn
 from ._variable_mass.divergence import VariableMassDivergence, variable_mass_divergence
-from ._variable_mass.solve import VariableMassResult, variable_mass
+from ._variable_mass.result import VariableMassResult
+from ._variable_mass.solve import variable_mass
 
 __all__ = [
     "KL",

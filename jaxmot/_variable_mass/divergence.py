@@ -11,7 +11,9 @@ from .._core.options import own_solver
 from .._core.result import AbstractOutcome, diagnosis
 from .._core.status import Remedies, report, worst_status
 from .._costs.dense import as_cost
-from .solve import VariableMassResult, in_one_order, read_inputs, solved, with_labels
+from .inputs import in_one_order, read_inputs
+from .result import VariableMassResult, with_labels
+from .solve import solved
 
 
 class VariableMassDivergence(AbstractOutcome):

@@ -1,7 +1,7 @@
 """Pads an eager solve with excluded points, so that nearby sizes share compiled code."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,12 +13,11 @@ from .._problem import padding
 from .._problem.groups import padded_cost
 from .._problem.packing import placed
 from .annealing import Start
+from .inputs import Inputs
+from .result import VariableMassResult
 
-if TYPE_CHECKING:
-    from .solve import Inputs, VariableMassResult
 
-
-def sizes_for(inputs: "Inputs") -> Shape | None:
+def sizes_for(inputs: Inputs) -> Shape | None:
     """The padded sizes, or None if the cost must stay as it is."""
     if not padding.can_pad(inputs.cost) or any(map(is_spread, jax.tree.leaves(inputs))):
         return None
@@ -31,7 +30,7 @@ def _places(own: Shape, sizes: Shape) -> np.ndarray:
     return np.r_[:n, rows, rows + 1 : rows + 1 + m, rows + 1 + columns]
 
 
-def padded(inputs: "Inputs", start: Start | None, sizes: Shape) -> tuple["Inputs", Start | None]:
+def padded(inputs: Inputs, start: Start | None, sizes: Shape) -> tuple[Inputs, Start | None]:
     own, dtype = sizes_of(inputs.cost), inputs.rho[0].dtype
 
     def spread(values: Any, places: Any, shape: Shape) -> np.ndarray:
@@ -49,7 +48,7 @@ def padded(inputs: "Inputs", start: Start | None, sizes: Shape) -> tuple["Inputs
     return placed((wide, start), device_of(inputs))
 
 
-def cropped(result: "VariableMassResult", own: Shape) -> "VariableMassResult":
+def cropped(result: VariableMassResult, own: Shape) -> VariableMassResult:
     sizes = result.plan.shape
     return dataclasses.replace(
         result,

@@ -17,10 +17,7 @@ from ..._costs.points import Points, as_points
 from ..._inputs.arrays import as_array, as_scalar, in_order_of
 from ..._inputs.labels import Axis, axes_of
 from ..._inputs.uniform import as_masses, is_uniform, with_states
-from ..._variable_mass.solve import (
-    as_tau,
-    mass_conditions,
-)
+from ..._variable_mass.inputs import as_tau, mass_conditions
 from .poses import Pose, Scalar
 from .result import Registration, in_columns
 

@@ -23,14 +23,8 @@ from ..._inputs.functions import Function
 from ..._numerics.implicit import stationary_point
 from ..._numerics.lbfgs import Minimum, minimise
 from ..._variable_mass.annealing import Annealed, Start
-from ..._variable_mass.solve import (
-    DEFAULT_STEPS,
-    Inputs,
-    annealed,
-    read_inputs,
-    result_of,
-    unsolved,
-)
+from ..._variable_mass.inputs import Inputs, read_inputs
+from ..._variable_mass.solve import DEFAULT_STEPS, annealed, result_of, unsolved
 from .clouds import Clouds
 from .poses import Pose, Scalar, moments, perturbed, starting_poses, step_limits, thinned
 from .result import Registration
