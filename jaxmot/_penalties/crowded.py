@@ -21,6 +21,7 @@ from .multipliers import (
     fitted_multipliers,
     gram,
     in_unit,
+    mass_at_stake,
 )
 
 _MAX_STEPS = 40
@@ -108,6 +109,5 @@ def search(terms: Terms, logs: Rows, start: Rows) -> Found:
     is_alive = point.mass > 0
     direction = jnp.where(jnp.isfinite(direction), direction, 0)
     value = point.x + jnp.where((last.is_done & is_alive)[:, None], direction, 0)
-    wanted = jnp.where(terms.give == 0, jnp.maximum(terms.lower, -terms.upper), 0).clip(0).max(1)
-    unmet = last.error * jnp.maximum(point.mass * jnp.exp(point.top), wanted)
+    unmet = last.error * mass_at_stake(terms, point)
     return Found(value, direction, jnp.where(last.is_done, 0, unmet).sum())

@@ -225,6 +225,12 @@ def nearest_multipliers(
     return jnp.where(is_allowed & ~(is_noise & (terms.lower < terms.upper)), x, 0)
 
 
+def mass_at_stake(terms: Terms, point: Point) -> PerRow:
+    """What a row has, or what its hard bounds ask for if that is more."""
+    wanted = jnp.where(terms.give == 0, jnp.maximum(terms.lower, -terms.upper), 0).clip(0).max(1)
+    return jnp.maximum(point.mass * jnp.exp(point.top), wanted)
+
+
 @jax.jit
 def search(terms: Terms, logs: Rows, start: Rows) -> Found:
     x = nearest_multipliers(terms, logs, start)
@@ -243,8 +249,7 @@ def search(terms: Terms, logs: Rows, start: Rows) -> Found:
         lambda s: ~s.is_done.all() & (s.steps < _MAX_STEPS), lambda s: _step(terms, logs, s), first
     )
     point = last.point
-    wanted = jnp.where(terms.give == 0, jnp.maximum(terms.lower, -terms.upper), 0).clip(0).max(1)
-    unmet = last.error * jnp.maximum(point.mass * jnp.exp(point.top), wanted)
+    unmet = last.error * mass_at_stake(terms, point)
     value = jnp.where(last.is_done[:, None], last.trial, point.x)
     return Found(value, last.direction, jnp.where(last.error > 0, unmet, 0).sum())
 

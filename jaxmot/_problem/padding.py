@@ -52,7 +52,7 @@ _STRIDE = 256
 # The effort of a solve that takes many rounds, or Newton steps on a whole table.
 LABORIOUS = 32
 # What a cost without a matrix visits for each state.
-_PER_STATE = 64
+PER_STATE = 64
 # Under a trace no code is reused, and this many sizes are worth copying the inputs only if they are
 # small and close. Large inputs may be sharded, which a trace does not tell.
 _FEW_SIZES, _SMALL = 3, 128
@@ -103,7 +103,7 @@ def padded_shapes(structure: Structure) -> tuple[Shape, ...]:
     def volumes(padded: Sequence[int]) -> tuple[int, int]:
         """Of the largest tables, and of all the work."""
         each = [math.prod(padded[node] for node in scope) for scope in tables]
-        return sum(each), sum(each) + _PER_STATE * sum(padded[node] for node in sides)
+        return sum(each), sum(each) + PER_STATE * sum(padded[node] for node in sides)
 
     least = volumes(sizes)[1]
     spare = max(_FREE / effort, _SHARE * least)

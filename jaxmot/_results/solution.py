@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core.arrays import cast, frozen, is_traced, on_host, through_host
 from .._core.logdomain import safe_log
-from .._core.result import AbstractOutcome
+from .._core.result import AbstractOutcome, require_single
 from .._core.status import Remedies, Status
 from .._graph.junction_tree import Scope
 from .._inputs.arrays import as_array
@@ -164,8 +164,7 @@ class Solution(AbstractOutcome):
         Two nodes give a `DataFrame`. One gives a `Series`, and more give one with a `MultiIndex`.
         The states of a node without labels are numbered.
         """
-        if is_traced(self) or jnp.ndim(self.status):
-            raise ValueError("table needs one concrete solution. Use marginal under jit and vmap.")
+        require_single(self, "table", "marginal")
         layout = layout_of(self.problem)
         scope = layout.scope(nodes[0] if len(nodes) == 1 else nodes)
         sizes = [math.prod(layout.shapes[node]) for node in scope]

@@ -16,11 +16,12 @@ from .._linearised.dense import widths
 from .._loop.newton import Linear
 from .._penalties.moments import Moments, is_crowded
 from .._problem.packing import Packed
+from .._problem.padding import PER_STATE
 
 # An instruction, an entry of a table that it visits, and an operation of a matrix product.
 _STEP, _ENTRY, _OPERATION = 1.5e-6, 7e-10, 6e-11
-# What a cost without a matrix visits for each state, and the gain of a product with many vectors.
-_PER_STATE, _BATCHED = 64, 8
+# The gain of a product with many vectors.
+_BATCHED = 8
 # The linearised sweeps of a typical step by conjugate gradients, and what a direct solve may take
 # in their place. It is exact, so it needs far fewer steps.
 _KRYLOV, _DIRECT = 40, 1000
@@ -67,7 +68,7 @@ def _message_seconds(packed: Packed, *, has_tree: bool) -> float:
 def _entries(cost: AbstractCost) -> int:
     if isinstance(cost, PointCloud):
         return math.prod(sizes_of(cost))
-    return form(cost).stored_entries or _PER_STATE * sum(sizes_of(cost))
+    return form(cost).stored_entries or PER_STATE * sum(sizes_of(cost))
 
 
 def newton_price(packed: Packed, *, has_tree: bool) -> Price:
