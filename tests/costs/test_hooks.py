@@ -81,6 +81,101 @@ def test_a_stated_spread_starts_at_a_larger_epsilon():
     )
 
 
+class Line(jm.AbstractCost):
+    """The distance between points on a line, with every hook that tells the solver about it."""
+
+    x: jax.Array
+    y: jax.Array
+
+    @property
+    def shapes(self):
+        return self.x.shape, self.y.shape
+
+    def matrix(self, epsilon):
+        return jnp.abs(self.x[:, None] - self.y[None])
+
+    def input_conditions(self):
+        return [(self.x >= 0, "x is negative.")]
+
+    def at_points(self, axis, points):
+        return Line(self.x, points[:, 0]) if axis else Line(points[:, 0], self.y)
+
+    def self_costs(self):
+        return Line(self.x, self.x), Line(self.y, self.y)
+
+
+X, Y, HALF = np.array([0.0, 1.0]), np.array([0.5, 3.0]), np.array([0.5, 0.5])
+
+
+def test_a_cost_names_its_invalid_input():
+    with pytest.raises(ValueError, match="x is negative"):
+        jm.transport(HALF, HALF, Line(-X, Y), epsilon=0.5)
+
+
+@pytest.mark.long
+def test_a_cost_gives_new_points_and_the_divergence():
+    ours, built_in = Line(X, Y), jm.PointCloud(X, Y, metric="euclidean")
+    solution, at = jm.transport(HALF, HALF, ours, epsilon=0.5), np.array([[0.3], [2.0]])
+    weights = np.exp((np.asarray(solution.potentials[1]) - np.abs(at - Y)) / 0.5)
+    assert_allclose(solution.apply(Y, 0, 1, at=at), weights @ Y / weights.sum(1))
+    found, expected = (jm.divergence(HALF, HALF, x, epsilon=0.5).value for x in (ours, built_in))
+    assert_allclose(found, expected, rtol=1e-6)
+
+
+class Stay(jm.AbstractCost):
+    """No mass may move."""
+
+    ceiling: float
+    shapes = (2,), (2,)
+
+    def matrix(self, epsilon):
+        return jnp.where(jnp.eye(2) > 0, 1.0, jnp.inf)
+
+    def log_apply(self, values, epsilon, transpose):
+        return values - 1 / epsilon
+
+    def cost_ceiling(self, epsilon):
+        return self.ceiling
+
+
+@pytest.mark.long
+def test_a_stated_ceiling_lets_the_solver_prove_that_there_is_no_plan():
+    solve = jax.jit(lambda cost: jm.transport(HALF, [0.2, 0.8], cost, epsilon=0.5, max_steps=100))
+    assert solve(Stay(1.0)).status == jm.Status.INFEASIBLE
+    assert solve(Stay(np.inf)).status in (jm.Status.MAX_STEPS, jm.Status.INACCURATE)
+
+
+class Distance(jm.AbstractPenalty):
+    """`L1` with a weight of 1e9."""
+
+    target: jax.Array
+
+    def value(self, marginal):
+        return 1e9 * jnp.abs(marginal - self.target)
+
+    def log_prox(self, log_mass, epsilon):
+        return jnp.clip(jnp.log(self.target), log_mass - 1e9 / epsilon, log_mass + 1e9 / epsilon)
+
+    def kink_masses(self):
+        return (self.target,)
+
+    def potential_spread(self):
+        return 1e9
+
+    def input_conditions(self):
+        return [(self.target > 0, "the target is not positive.")]
+
+
+@pytest.mark.long
+def test_a_steep_penalty_that_is_met_acts_as_a_constraint():
+    solution = jm.transport(HALF, Distance(np.array([0.2, 0.8])), SWAP, epsilon=0.5)
+    fixed = Tensor(jm.Problem({(0, 1): SWAP}, {0: jm.Fixed(HALF), 1: jm.Fixed([0.2, 0.8])}, 0.5))
+    assert solution.converged
+    assert_allclose(solution.marginal(0, 1), fixed.scale(), atol=1e-5)
+    with pytest.raises(ValueError, match="not positive"):
+        jm.transport(HALF, Distance(-HALF), SWAP, epsilon=0.5)
+
+
 class Counts(jm.AbstractPenalty):
     counts: jax.Array
     is_fixed = True
