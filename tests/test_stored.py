@@ -2,6 +2,7 @@
 
 import dataclasses
 import pathlib
+import pickle
 
 import equinox as eqx
 import jax
@@ -184,6 +185,13 @@ def test_results_read_as_they_did(version, name):
     stored, expected = eqx.tree_deserialise_leaves(STORED / f"format_{version}_{name}.eqx", blank)
     assert stored.converged
     assert eqx.tree_equal(read(stored), expected, rtol=2e-5 if "extended" in name else 1e-9)
+
+
+def test_a_pickle_from_the_time_of_format_2_opens_whole():
+    """It holds a solution with NumPy leaves, and its coupling. Their classes have since moved."""
+    solution, expected = pickle.loads((STORED / "format_2.pickle").read_bytes())
+    assert solution.converged
+    assert_allclose(solution.marginal(1, 2), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
