@@ -17,6 +17,9 @@ _TOO_WIDE = (
     "Use fewer loops or smaller nodes, approximate with NormProduct()",
 )
 _TOO_LARGE = ("This marginal", "Ask for fewer nodes, use Solution.apply or Solution.sample")
+# Scaled form pays for a cost's table of this size even if no message is large. What is scaled must
+# have so many times the entries of any block.
+_LARGE_TABLE, _BEYOND_BLOCKS = 2**18, 16
 
 
 @functools.lru_cache(maxsize=256)
@@ -102,19 +105,22 @@ class Programs:
 
     @functools.cached_property
     def linear_sweep(self) -> Program | None:
-        """The sweep with large tables and messages in scaled form, if it has such messages."""
-        shapes = ([self.graph.sizes[node] for node in x.scope] for x in self.graph.blocks)
-        if not self._has_tables_as_messages or any(map(scaled_size, shapes)):
+        """The sweep with large tables and messages in scaled form, if that pays."""
+        if not self._has_tables_as_messages:
             return None
         sizes, scaled = list(self._sizes), []
         for term, register in self._registers.items():
             size = scaled_size([self.graph.sizes[node] for node in self.tree.of_term[term].scope])
-            if size is not None:
+            if size is not None and register >= len(self.graph.blocks):
                 sizes[register] = size
                 scaled.append(register)
         program = self._sweep(Schedule(self.tree, sizes, self._registers, self._members, scaled))
-        kinds = (step.kind for step in program.instructions)
-        return program if any(isinstance(x, Contract) and x.stays_scaled for x in kinds) else None
+        steps = (x for x in program.instructions if isinstance(x.kind, Contract))
+        gains = [program.sizes[x.output] for x in steps if x.kind.stays_scaled]
+        gains += [sizes[register] for register in scaled if sizes[register] >= _LARGE_TABLE]
+        # Blocks stay in the log domain, so each use of one takes its exponential.
+        largest = max(size for _, size in self.graph.extents)
+        return program if max(gains, default=0) >= _BEYOND_BLOCKS * largest else None
 
     @functools.cached_property
     def linear_operators(self) -> dict[int, tuple[int, ...]]:

@@ -1,5 +1,7 @@
 """Large tables and messages stay in the linear domain for as long as that hides no mass."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -73,19 +75,25 @@ def test_the_plan_is_that_of_the_log_domain(count, scale, spike, wrap, stays_lin
 
 
 @pytest.mark.parametrize(
-    ("depth", "stays_linear"), [(1, True), pytest.param(2000, False, marks=pytest.mark.long)]
+    ("shape", "depth", "stays_linear"),
+    [
+        ((4, 16, 16, 16, 16), 1, True),
+        pytest.param((130, 130, 20), 1, True, marks=pytest.mark.long),
+        pytest.param((130, 130, 20), 2000, False, marks=pytest.mark.long),
+    ],
 )
-def test_a_large_table_gets_the_margins_of_proportional_fitting(depth, stays_linear):
+def test_a_large_table_gets_the_margins_of_proportional_fitting(shape, depth, stays_linear):
     """The seed has empty cells, and factors that only logarithms can hold if they are deep."""
-    rng, shape, pairs = np.random.default_rng(0), (4, 16, 8, 8, 8), [(0, 1), (1, 2), (3, 4), (0, 4)]
+    rng, axes = np.random.default_rng(0), tuple(range(len(shape)))
+    pairs = [*itertools.pairwise(axes), (0, axes[-1])]
     seed, truth = rng.gamma(1, size=(2, *shape)) * (rng.random(shape) > 0.1)
-    margins = {pair: np.einsum(truth, range(5), pair) for pair in pairs}
+    margins = {pair: np.einsum(truth, axes, pair) for pair in pairs}
     with np.errstate(divide="ignore"):
-        cost = depth * rng.random((4, 16, 1, 1, 1)) - np.log(seed)
-    problem = jm.Problem({tuple(range(5)): cost}, {k: jm.Fixed(x) for k, x in margins.items()}, 1.0)
+        cost = depth * np.expand_dims(rng.random(shape[:2]), axes[2:]) - np.log(seed)
+    problem = jm.Problem({axes: cost}, {k: jm.Fixed(x) for k, x in margins.items()}, 1.0)
     solution, tier = solve_with_tier(problem)
     for pair in 50 * pairs:
-        others = tuple(set(range(5)) - set(pair))
+        others = tuple(set(axes) - set(pair))
         seed *= np.expand_dims(margins[pair] / seed.sum(others), others)
     assert solution.converged and (int(tier) == Tier.LINEAR) == stays_linear
-    assert_allclose(solution.marginal(*range(5)), seed, rtol=1e-4)
+    assert_allclose(solution.marginal(*axes), seed, rtol=1e-4)
