@@ -172,7 +172,7 @@ class AbstractCost(eqx.Module):
         return self.log_apply(only(self, states[0], 1 - axis, epsilon), epsilon, axis == 1)
 
     def _scaled(self, factor: Scalar) -> "AbstractCost":
-        return _Scaled(self, factor)
+        return Multiple(self, factor)
 
     def _squared_distance(self) -> tuple[Array, Array, Scalar] | None:
         return None
@@ -230,7 +230,7 @@ def _overrides(cost: AbstractCost, name: str) -> bool:
     return getattr(type(cost), name) is not getattr(AbstractCost, name)
 
 
-class _Scaled(AbstractCost):
+class Multiple(AbstractCost):
     """Any cost times a factor: its products are those at another epsilon.
 
     That fails for a cost that itself depends on epsilon, which is therefore taken as its matrix.
@@ -288,6 +288,9 @@ class _Scaled(AbstractCost):
 
     def input_conditions(self) -> list[Condition]:
         return self.cost.input_conditions()
+
+
+_Scaled = Multiple  # its name in earlier pickles
 
 
 def is_given_by_kernel(cost: AbstractCost) -> bool:

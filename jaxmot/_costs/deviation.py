@@ -17,7 +17,7 @@ from .._core.arrays import cast, common_dtype, is_traced, on_host
 from .._core.compiled import compiled, compiled_with
 from .._inputs.functions import lifted
 from .._inputs.labels import unlabelled
-from .base import AbstractCost, Scalar, _Scaled, is_given_by_kernel, sizes_of, within
+from .base import AbstractCost, Multiple, Scalar, is_given_by_kernel, sizes_of, within
 from .dense import Dense
 from .fast_gauss.cost import FastGauss
 from .grid.cost import Grid
@@ -70,7 +70,7 @@ def statistics(cost: Any) -> Statistics:
         return _of_array(cost)
     if _is(cost, Dense, Tabulated, Sparse):
         return _of_array(cost.values)  # pyright: ignore[reportAttributeAccessIssue]
-    if isinstance(cost, _Scaled):
+    if isinstance(cost, Multiple):
         return computed(_times, statistics(cost.cost), cost.factor)
     if isinstance(cost, PerState):
         return computed(_pooled, each_statistics(cost.costs))
