@@ -64,7 +64,7 @@ def sweep() -> Iterator[Row]:
             Timing(timing.seconds / steps, compiling + timing.compile_seconds, None),
             "78 dense products",
             dense,
-            target=60,
+            target=40,
             holds=bool(timing.result.converged) and gigabytes < 2,
             note=(
                 f"the whole solve takes {steps} steps and {timing.seconds:.3g} s; "

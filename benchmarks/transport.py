@@ -49,7 +49,7 @@ def balanced(share: float, dtype: str) -> Row:
     settings = pot_settings(*arguments, tol)
     settings |= {name: compiled(partial(ott_plan, name, tol), *arguments) for name in OTT_SETTINGS}
     label = f"Two marginals, epsilon {share:g}, {dtype}"
-    target = (20 if share == 1e-2 else 10) if dtype == "float64" else None
+    target = 20 if share == 1e-2 else 10
     return Row(label, ours, *fastest(settings, accurate), target, holds=accurate(ours.result))
 
 
