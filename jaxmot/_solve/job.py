@@ -40,6 +40,7 @@ _CHEAP = 64
 # Outside a trace, a run returns to Python after about so many seconds, where Ctrl-C can stop it.
 # If that leaves it few steps, it takes its memory along. It takes at least the last number.
 _SECONDS, _FEW_STEPS, _FEWEST_STEPS = 2.0, 1024, 16
+# These take a fifth off the first call of a small problem, and would slow a large one's steps.
 _QUICK = {
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
@@ -73,7 +74,7 @@ def _run_apart(recipe: AbstractRecipe, method: AbstractMethod, options: Options)
         if is_eager((recipe, options)):
             # A check alone compiles and runs faster than a solver that finds nothing to do.
             only_check = dataclasses.replace(options, max_steps=constant(0, np.int32))
-            state = _run(recipe, Plain(), only_check, start, Reach(Tier.EXACT))
+            state = _quick_run()(recipe, Plain(), only_check, start, Reach(Tier.EXACT))
         if state is start or jax.device_get(state.status) != Status.CONVERGED:
             state = _run_whole(recipe, method, left, start)
         return state._replace(steps=on_host(state.steps) + on_host(start.steps))
