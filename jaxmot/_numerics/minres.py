@@ -1,4 +1,8 @@
-"""The minimal residual method, for symmetric systems that are not definite."""
+"""The minimal residual method, for symmetric systems that are not definite.
+
+Debiased barycenters have those, on whole grids. This keeps a few vectors and never restarts, where
+`gmres.py`, which serves systems that are not symmetric, keeps 64.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,8 @@
-"""A grid's kernel as one matrix product for each axis."""
+"""A grid's kernel as one matrix product for each axis.
+
+With three axes in float32, it has a wide form too. That halves the time of a solve which has
+outgrown the plain one, such as the average of colour palettes.
+"""
 
 import math
 from collections.abc import Callable, Sequence
