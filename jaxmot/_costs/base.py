@@ -101,7 +101,8 @@ class AbstractCost(eqx.Module):
         """An `AbstractKernel` for the iteration, prepared once for each epsilon, or None.
 
         The solver measures how much mass the kernel's absolute error can hide, and turns to
-        `log_apply` when that is too much. `guide` is None unless `uses_guide` is true.
+        `log_apply` when that is too much, or when a product has at most 2,048 terms. `guide` is
+        None unless `uses_guide` is true.
         """
         return None
 
@@ -281,6 +282,10 @@ class Multiple(AbstractCost):
     def cost_spread(self, epsilon: Scalar) -> Scalar:
         own = epsilon if self._needs_matrix else self._inner(epsilon)
         return self.factor * self.cost.cost_spread(own)
+
+    def cost_ceiling(self, epsilon: Scalar) -> Scalar:
+        own = epsilon if self._needs_matrix else self._inner(epsilon)
+        return scale_cost(jnp.asarray(self.cost.cost_ceiling(own), epsilon.dtype), self.factor)
 
     def at_points(self, axis: int, points: Array) -> AbstractCost | None:
         moved = self.cost.at_points(axis, points)
