@@ -48,7 +48,7 @@ class AbstractKernel(AbstractLogKernel):
     import jax.numpy as jnp
     import jaxmot as jm
 
-    class Leak(jm.AbstractKernel):
+    class Mix(jm.AbstractKernel):
         rate: jax.Array
 
         def product(self, vectors, transpose):
@@ -61,7 +61,7 @@ class AbstractKernel(AbstractLogKernel):
             return 1 - jnp.eye(100)
 
         def fast_kernel(self, epsilon, guide=None):
-            return Leak(jnp.exp(-1 / epsilon))
+            return Mix(jnp.exp(-1 / epsilon))
 
     solution = jm.transport(jnp.arange(100.0), 49.5, Hamming(), epsilon=0.5)
     ```
@@ -76,7 +76,11 @@ class AbstractKernel(AbstractLogKernel):
         return 0.0
 
     def absolute_error(self, vectors: Inputs) -> ArrayLike:
-        """A bound on the error of each sum for `vectors` in [0, 1]. By default, the underflow."""
+        """A bound on the error of each sum for `vectors` in [0, 1].
+
+        The default covers only underflow. A product that subtracts, as an FFT does, must override
+        it: the solver relies on this bound.
+        """
         return underflow_floor(vectors.shape[1], vectors.dtype)
 
     def log_apply(self, values: Inputs, transpose: bool, side: Float[Array, ""]) -> Outputs:

@@ -12,9 +12,10 @@ from tests.problems import SWAP
 
 RNG = np.random.default_rng(0)
 A, B = masses(RNG, 60), masses(RNG, 60)
+ANGLES = 2 * np.pi * np.arange(60) / 60
 
 
-class Leak(jm.AbstractKernel):
+class Mix(jm.AbstractKernel):
     rate: jax.Array
     error: float
     hidden: float
@@ -38,7 +39,7 @@ class Hamming(jm.AbstractCost):
         return 1 - jnp.eye(60)
 
     def fast_kernel(self, epsilon, guide=None):
-        return Leak(jnp.exp(-1 / epsilon), self.kernel, self.hidden)
+        return Mix(jnp.exp(-1 / epsilon), self.kernel, self.hidden)
 
     def cost_spread(self, epsilon):
         return self.spread
@@ -79,6 +80,36 @@ def test_a_stated_spread_starts_at_a_larger_epsilon():
     assert jm.transport(A, B, Hamming(spread=1.0), epsilon=2e-3).transport_cost == pytest.approx(
         np.abs(A - B).sum() / 2, abs=1e-5
     )
+
+
+class Convolution(jm.AbstractKernel):
+    """It does not state the error of its transforms."""
+
+    spectrum: jax.Array
+
+    def product(self, vectors, transpose):
+        return jnp.fft.irfft(jnp.fft.rfft(vectors) * self.spectrum[None], 60)
+
+
+class Circle(jm.AbstractCost):
+    shapes = (60,), (60,)
+
+    def matrix(self, epsilon):
+        return jnp.asarray(1 - np.cos(np.subtract.outer(ANGLES, ANGLES)))
+
+    def fast_kernel(self, epsilon, guide=None):
+        return Convolution(jnp.fft.rfft(jnp.exp(-self.matrix(epsilon)[0] / epsilon)))
+
+
+@pytest.mark.long
+def test_sums_that_rounding_makes_negative_prove_nothing():
+    a, b = (np.exp(3 * np.cos(ANGLES - shift)) for shift in (0, 2.5))
+    ours, dense = (
+        jm.transport(a / a.sum(), b / b.sum(), cost, epsilon=0.02)
+        for cost in (Circle(), Circle().matrix(0.02))
+    )
+    assert ours.converged
+    assert_allclose(ours.coupling(), dense.coupling(), atol=1e-6)
 
 
 class Line(jm.AbstractCost):
@@ -143,6 +174,8 @@ def test_a_stated_ceiling_lets_the_solver_prove_that_there_is_no_plan():
     solve = jax.jit(lambda cost: jm.transport(HALF, [0.2, 0.8], cost, epsilon=0.5, max_steps=100))
     assert solve(Stay(1.0)).status == jm.Status.INFEASIBLE
     assert solve(Stay(np.inf)).status in (jm.Status.MAX_STEPS, jm.Status.INACCURATE)
+    weighed = jax.jit(lambda cost: jm.barycenter([HALF, [0.2, 0.8]], cost, epsilon=0.5))
+    assert weighed(Stay(1.0)).status == jm.Status.INFEASIBLE
 
 
 class Distance(jm.AbstractPenalty):
