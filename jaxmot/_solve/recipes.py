@@ -124,19 +124,19 @@ class DualRecipe(AbstractRecipe):
 
     @property
     def can_share(self) -> bool:
-        graph, plan = self.packed.graph, programs(self.packed.graph)
+        graph, found = self.packed.graph, programs(self.packed.graph)
         is_stored = all(form(group.outline).is_plain for group in self.packed.costs)
         return (
             is_stored
-            and bool(plan.operators)
-            and plan.linear_sweep is None
+            and bool(found.operators)
+            and found.linear_sweep is None
             and not graph.is_extended
         )
 
     @property
     def sketched(self) -> tuple[int, ...]:
-        groups, plan = large_clouds(self.packed), programs(self.packed.graph)
-        return groups if all(k in plan.operators and plan.can_absorb(k) for k in groups) else ()
+        groups, found = large_clouds(self.packed), programs(self.packed.graph)
+        return groups if all(k in found.operators and found.can_absorb(k) for k in groups) else ()
 
     def reach(self) -> Reach:
         graph = self.packed.graph

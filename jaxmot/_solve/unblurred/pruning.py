@@ -29,11 +29,11 @@ _DEPTH = 2.5
 
 
 def large_costs(packed: Packed) -> tuple[int, ...]:
-    plan = programs(packed.graph)
+    found = programs(packed.graph)
     return tuple(
         k
         for k, cost in enumerate(group.outline for group in packed.costs)
-        if form(cost).is_plain and k in plan.operators and plan.can_absorb(k)
+        if form(cost).is_plain and k in found.operators and found.can_absorb(k)
         if math.prod(sizes_of(cost)) >= _WORTH * sum(sizes_of(cost))
     )
 
