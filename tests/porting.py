@@ -15,6 +15,7 @@ import jaxmot as jm
 
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     from ott.experimental.mmsinkhorn import MMSinkhorn
+    from ott.geometry.costs import Cosine
     from ott.geometry.geometry import Geometry
     from ott.geometry.pointcloud import PointCloud
     from ott.problems.linear.barycenter_problem import FixedBarycenterProblem
@@ -29,9 +30,11 @@ GUIDE = (pathlib.Path(__file__).parents[1] / "docs" / "migrating.md").read_text(
 # By default ott-jax stops at an error of 1e-3 or more.
 FINE = {"threshold": 1e-8}
 NAMES = {
+    "jax": jax,
     "jm": jm,
     "np": np,
     "ot": ot,
+    "Cosine": Cosine,
     "Geometry": Geometry,
     "PointCloud": PointCloud,
     "FixedBarycenterProblem": FixedBarycenterProblem,
