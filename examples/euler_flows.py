@@ -1,12 +1,11 @@
 """Generalised Euler flows on a line, after Ba and Quellmalz (2022), figures 8 and 9.
 
 An incompressible fluid on [0, 1] cannot be reversed or folded by moving its particles in order.
-The flow of least action lets them split and cross. `NFFT` gives the same flow as direct sums.
+In the flow of least action, particles from one place take different paths, and cross others.
 """
 
 import argparse
 import functools
-import itertools
 
 import jax
 import matplotlib.pyplot as plt
@@ -15,8 +14,8 @@ import numpy as np
 import jaxmot as jm
 
 MAPS = {
-    "reversal: $1 - x$": lambda x: 1 - x,
-    r"fold: $\min(2x, 2 - 2x)$": lambda x: np.minimum(2 * x, 2 - 2 * x),
+    "reversed": lambda x: 1 - x,
+    "stretched and folded": lambda x: np.minimum(2 * x, 2 - 2 * x),
 }
 
 
@@ -24,29 +23,26 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="few particles and times")
     parser.add_argument("--output", default="euler_flows.png")
-    parser.add_argument("--epsilon", type=float, default=0.05)
+    parser.add_argument("--nfft", action="store_true", help="fast sums, at the paper's epsilon")
     args = parser.parse_args(argv)
-    count, times = (20, 3) if args.small else (400, 5)
-    points = np.sort(np.random.default_rng(0).random(count))
-    sums = {"direct sums": jm.PointCloud, "NFFT": functools.partial(jm.NFFT, modes=96)}
-    figure, panels = plt.subplots(
-        4, times - 1, figsize=(2 * times - 1.5, 8), sharex=True, sharey=True, layout="constrained"
-    )
-    for row, ((name, sigma), (method, cost)) in zip(
-        panels, itertools.product(MAPS.items(), sums.items()), strict=True
-    ):
-        flow = jm.euler_flow(
-            points, sigma, epsilon=args.epsilon, times=times, cost=cost, throw=True
-        )
-        print(f"{name}, {method}: action {flow.transport_cost:.6f} after {flow.steps} steps")
-        for time, axes in enumerate(row, 1):
-            axes.pcolormesh(points, points, flow.marginal(0, time).T, cmap="Blues")
-            axes.set(aspect="equal", xlim=(0, 1), ylim=(0, 1), xticks=[0, 1], yticks=[0, 1])
-            panels[0, time - 1].set_title(f"t = {time}/{times - 1}")
-        row[-1].plot(points, sigma(points), "--", color="darkorange", linewidth=1)
-        row[0].set_ylabel(f"{name}\n{method}")
-    figure.supylabel("position at time t", fontsize="medium")
-    figure.supxlabel("position at time 0", fontsize="medium")
+    count, times, epsilon = (20, 3, 0.05) if args.small else (64, 11, 4e-4)
+    points, options = (np.arange(count) + 0.5) / count, {"epsilon": epsilon, "weight": 20}
+    if args.nfft:
+        options = {"epsilon": 0.05, "cost": functools.partial(jm.NFFT, modes=96)}
+
+    figure, panels = plt.subplots(1, 2, figsize=(11, 4.6), sharey=True, layout="constrained")
+    clock, colours = np.linspace(0, 1, times), plt.get_cmap("coolwarm")
+    for axes, (name, sigma) in zip(panels, MAPS.items(), strict=True):
+        flow = jm.euler_flow(points, sigma, times=times, throw=True, **options)
+        print(f"{name}: action {flow.transport_cost:.6f} after {flow.steps} steps")
+        paths = points[np.stack(list(flow.sample(jax.random.key(0), 500).values()), 1)]
+        for path in paths:
+            axes.plot(clock, path, color=colours(path[0]), lw=0.8, alpha=0.5)
+        for path in paths[np.argsort(abs(paths[:, 0] - 0.25))[:6]]:
+            (line,) = axes.plot(clock, path, color="black", lw=1.5)
+        axes.set(title=f"the fluid is {name}", xlabel="time", xlim=(0, 1), ylim=(0, 1))
+    panels[0].set_ylabel("position; the colour tells where a particle began")
+    figure.legend([line], ["six particles from one place"], loc="outside lower center")
     figure.savefig(args.output, dpi=90)
     plt.close(figure)
 
