@@ -7,10 +7,15 @@ shapes of the initial densities, the ring and the obstacle are this example's ow
 import argparse
 
 import numpy as np
+from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 import jaxmot as jm
 
 NAMES = ("stays in the north", "is free", "pays in the east", "spreads out")
+COLOURS = to_rgba_array(["C0", "C1", "C2", "C3"])[:, :3]
+STAGES = ("the start", "dodging", "in the ring", "leaving", "spread evenly")
 
 
 def centres(side):
@@ -69,14 +74,20 @@ def main(argv=None):
     result = game(mass, side, times, tol=1e-4)
     print(f"{result.steps} steps, error {result.error:.1e}")
     density = np.asarray(result.species_density)
-    density = np.concatenate([density.sum(1, keepdims=True), density], 1)
-    blocked = np.stack([obstacle(side, times, t) for t in range(times)])
-    figure = jm.plot.frames(
-        np.where(blocked[:, None], np.nan, density),
-        times=np.unique(np.linspace(0, times - 1, 7).astype(int)),
-        labels=("all", *NAMES),
-    )
-    figure.savefig(args.output, dpi=80)
+    figure = Figure(figsize=(12, 3.2), layout="constrained")
+    moments = np.linspace(0, times - 1, 5).astype(int)
+    for axes, t, title in zip(figure.subplots(1, 5), moments, STAGES, strict=True):
+        total = density[t].sum(0)[..., None]
+        hue = np.einsum("sxy,sc->xyc", density[t], COLOURS) / np.maximum(total, 1e-30)
+        # Full colour is four times the density of an even spread.
+        image = 1 - np.minimum(np.sqrt(total * side**2 / (16 * mass)), 1) * (1 - hue)
+        image[obstacle(side, times, t)] = 0.2
+        axes.imshow(image.swapaxes(0, 1).clip(0, 1), origin="lower")
+        axes.set(title=f"t = {t}: {title}", xticks=[], yticks=[])
+    keys = [Patch(color=colour, label=name) for colour, name in zip(COLOURS, NAMES, strict=True)]
+    keys.append(Patch(color="0.2", label="moving obstacle"))
+    figure.legend(handles=keys, loc="outside lower center", ncols=5, frameon=False)
+    figure.savefig(args.output, dpi=90)
 
 
 if __name__ == "__main__":
