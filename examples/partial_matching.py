@@ -1,14 +1,13 @@
 """Match keypoints between a person, a centaur and a horse, which are alike only in part.
 
 Variable masses link the parts that two shapes share and leave the rest out. Fixed masses must find
-a partner for every keypoint. So only the first sorts the centaurs between people and horses, as
-in figure 2 of Koehl et al. (2021).
+a partner for every keypoint. The comparison follows figure 2 of Koehl et al. (2021).
 """
 
 import argparse
-import itertools
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy import ndimage
@@ -74,16 +73,17 @@ def keypoints(image, count):
 
 
 def draw(axes, first, second, plan, title):
+    """Partners have one colour, which goes round the first outline."""
     shift = np.array([first[0][:, 0].max() - second[0][:, 0].min() + 25, 0])
-    for (outline, points, _), offset, mass in (
-        (first, 0, plan.sum(1)),
-        (second, shift, plan.sum(0)),
-    ):
-        axes.fill(*(outline + offset).T, color="0.85")
-        axes.scatter(*(points + offset).T, s=1 + 6 * len(mass) * mass, color="C3", lw=0, zorder=3)
-    rows, columns = np.nonzero(plan > 0.3 / len(plan))
-    links = np.stack([first[1][rows], second[1][columns] + shift], 1)
-    axes.add_collection(LineCollection(links, color="C0", lw=0.6, alpha=0.7))
+    colours = colormaps["turbo"](np.linspace(0, 1, len(plan)))
+    sides = (first, 0, plan.sum(1), colours), (second, shift, plan.sum(0), colours[plan.argmax(0)])
+    for (outline, points, _), offset, mass, colour in sides:
+        axes.fill(*(outline + offset).T, color="0.87")
+        is_used = mass > 0.3 / len(mass)
+        axes.scatter(*(points + offset)[is_used].T, s=28, c=colour[is_used], lw=0, zorder=3)
+    rows = np.flatnonzero(plan.sum(1) > 0.3 / len(plan))[::5]
+    links = np.stack([first[1][rows], second[1][plan[rows].argmax(1)] + shift], 1)
+    axes.add_collection(LineCollection(links, colors=colours[rows], lw=0.8))
     axes.set(title=title, aspect="equal")
     axes.set_axis_off()
 
@@ -95,17 +95,6 @@ def compare(first, second):
     return variable, jm.variable_mass(cost, 1 / count, 1 / count, balanced=True)
 
 
-def sort(axes, distances, names):
-    """Draw the shapes where their distances put them, by multidimensional scaling."""
-    centring = np.eye(len(names)) - 1 / len(names)
-    sizes, directions = np.linalg.eigh(-centring @ (distances + distances.T) ** 2 @ centring / 2)
-    places = (directions * np.sqrt(np.abs(sizes)))[:, :-3:-1]
-    for name in SHAPES:
-        axes.scatter(*places[names == name].T, label=name, s=60, alpha=0.7)
-    axes.set(xticks=[], yticks=[], title="sorted by that measure")
-    axes.set_aspect("equal", "datalim")
-
-
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="few keypoints, for a quick check")
@@ -115,28 +104,16 @@ def main(argv=None):
 
     rng = np.random.default_rng(0)
     shapes = {name: keypoints(silhouette(limbs, rng), count) for name, limbs in SHAPES.items()}
-    figure = Figure(figsize=(14, 5.2), layout="constrained")
-    *columns, last = figure.subplots(2, 4, width_ratios=(3, 3.6, 3, 2.2)).T
-    pairs = ("person", "centaur"), ("centaur", "horse"), ("person", "horse")
-    for (first, second), column in zip(pairs, columns, strict=True):
+    figure = Figure(figsize=(11, 6.4), layout="constrained")
+    pairs = {"upper body": ("person", "centaur"), "lower body": ("centaur", "horse")}
+    columns = figure.subplots(2, 2, width_ratios=(3, 3.6)).T
+    for (part, (first, second)), column in zip(pairs.items(), columns, strict=True):
         variable, balanced = compare(shapes[first], shapes[second])
-        titles = (
-            f"variable masses: divergence {variable.energy:.2f}",
-            f"fixed masses: cost {balanced.energy:.2f}",
-        )
-        print(f"{first} and {second}:", "; ".join(titles))
+        print(f"{first} and {second}: divergence {variable.energy:.2f}, cost {balanced.energy:.2f}")
+        titles = f"variable masses match only the {part}", "fixed masses must match everything"
         for axes, result, title in zip(column, (variable.terms[0], balanced), titles, strict=True):
-            draw(axes, shapes[first], shapes[second], np.asarray(result.plan), title)
-    names = np.repeat(list(SHAPES), 1 if args.small else 4)
-    many, distances = (
-        [keypoints(silhouette(SHAPES[x], rng), count) for x in names],
-        np.zeros((2, len(names), len(names))),
-    )
-    for i, j in itertools.combinations(range(len(names)), 2):
-        distances[:, i, j] = [result.energy for result in compare(many[i], many[j])]
-    for axes, table in zip(last, distances, strict=True):
-        sort(axes, table, names)
-    last[0].legend()
+            draw(axes, shapes[first], shapes[second], np.asarray(result.coupling()), title)
+    figure.supxlabel("Matched keypoints have one colour. Every fifth has a line.", size="medium")
     figure.savefig(args.output, dpi=90)
 
 

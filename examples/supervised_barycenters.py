@@ -24,34 +24,32 @@ def main(argv=None):
     measures = np.zeros((2, len(x)))
     measures[0, tenth : 3 * tenth], measures[1, 7 * tenth : 9 * tenth] = ramp, ramp[::-1]
     measures /= ramp.sum()
-    shares = np.array([0.01, 0.5, 0.99])
 
     @jax.jit
-    def run(measures, cutoff, share):
+    def run(measures, cutoff):
         penalties = [jm.Shortfall(measure, 0.5) for measure in measures]
-        cost, weights = jm.PointCloud(x, x, cutoff=cutoff), [1 - share, share]
+        cost, weights = jm.PointCloud(x, x, cutoff=cutoff), [0.99, 0.01]
         result = jm.barycenter(penalties, cost, weights, epsilon=3e-4, formulation="pairwise")
         return result.barycenter, [result.solution.marginal(k) for k in range(2)], result.converged
 
     unequal = np.stack([measures[0], 1.6 * (np.abs(x - 0.8) < 0.15) / (3 * tenth)])
     rows = {
-        "any move": (measures, np.inf),
-        "moves up to 0.3": (measures, 0.3),
-        "unequal masses:\nthe shaded part is used": (unequal, np.inf),
+        "Any move is allowed: the barycenter is nearly the heavy measure": (measures, np.inf),
+        "No move beyond 0.3: it takes the shape of the light measure": (measures, 0.3),
+        "The orange measure has more mass: only its nearest part, shaded, is used": (unequal, np.inf),
     }
-    figure, axes = plt.subplots(
-        3, 3, figsize=(11, 6.4), sharex=True, sharey=True, layout="constrained"
-    )
-    for row, (name, (masses, reach)) in zip(axes, rows.items(), strict=True):
-        for panel, top, share in zip(row, axes[0], shares, strict=True):
-            found, used, converged = run(masses, (reach + 1e-6) ** 2, share)
-            print(f"reach {reach}, weight {share}: converged {converged}")
-            for mass, part, colour in zip(masses, used, ("C0", "C1"), strict=True):
-                panel.plot(x, mass, drawstyle="steps-mid", color=colour)
-                panel.fill_between(x, part, step="mid", color=colour, alpha=0.25)
-            panel.fill_between(x, found, step="mid", color="0.3", alpha=0.7)
-            top.set(title=f"weights ({1 - share:.2f}, {share:.2f})", yticks=[])
-        row[0].set_ylabel(name)
+    figure, axes = plt.subplots(3, figsize=(8, 6.2), sharex=True, sharey=True, layout="constrained")
+    for panel, (title, (masses, reach)) in zip(axes, rows.items(), strict=True):
+        found, used, converged = run(masses, (reach + 1e-6) ** 2)
+        print(f"{title}; converged {converged}")
+        panel.fill_between(x, found, step="mid", color="0.3", alpha=0.8, label="barycenter")
+        names = "heavy measure, weight 0.99", "light measure, weight 0.01"
+        for mass, part, colour, name in zip(masses, used, ("C0", "C1"), names, strict=True):
+            panel.plot(x, np.where(mass > 0, mass, np.nan), color=colour, lw=3, label=name)
+            panel.fill_between(x, part, step="mid", color=colour, alpha=0.25, lw=0)
+        panel.set(title=title, yticks=[], ylabel="mass")
+    axes[-1].set_xlabel("position")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(args.output, dpi=90)
     plt.close(figure)
 

@@ -46,16 +46,20 @@ def main(argv=None):
         f"best: epsilon {grid[0][best]:.2g}, weight {grid[1][best]:.2g}, off by {errors[best]:.3f}"
     )
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-    image = left.imshow(errors.reshape(sides, sides), origin="lower", cmap="magma_r")
-    left.set_xticks(range(sides), [f"{x:.2g}" for x in weights])
-    left.set_yticks(range(sides), [f"{x:.2g}" for x in epsilons])
-    left.set(xlabel="weight of KL", ylabel="epsilon", title="error of the fitted shift")
-    figure.colorbar(image)
-    right.plot(*target.T, "o", color="0.7", label="target")
-    for index, marker, label in ((best, "C0.", "best fit"), (worst, "C3x", "worst fit")):
-        right.plot(*(source + shifts[index]).T, marker, label=label)
-    right.legend()
+    figure, (left, *fits) = plt.subplots(1, 3, figsize=(12, 3.9), layout="constrained")
+    shades = plt.get_cmap("viridis")(np.linspace(0, 0.9, sides))
+    for epsilon, row, shade in zip(epsilons, errors.reshape(sides, sides), shades, strict=True):
+        left.semilogx(weights, row, "o-", color=shade, label=f"{epsilon:.2g}")
+    left.set(xlabel="weight of KL: how firmly masses are kept", ylabel="error of the fitted shift")
+    left.set_title(f"{sides**2} training runs in one vmap")
+    left.legend(title="epsilon")
+    titles = "a low weight ignores the outliers", "a high weight is pulled towards them"
+    for axes, index, title in zip(fits, (best, worst), titles, strict=True):
+        axes.plot(*target.T, "o", color="0.75", ms=9, label="target")
+        axes.plot(*(source + shifts[index]).T, "C3.", label="source, after the fitted shift")
+        axes.annotate("outliers", (2.2, -0.6), ha="center")
+        axes.set(title=title, xticks=[], yticks=[])
+    fits[0].legend(loc="lower left")
     figure.savefig(args.output, dpi=90)
     plt.close(figure)
 
