@@ -19,21 +19,22 @@ def main(argv=None):
         x[::stride, ::stride] for x in (skimage.data.chelsea(), skimage.data.rocket())
     )
 
-    panels = {"source": source, "target": target}
+    panels = {"the picture": source, "the palette that it should get": target}
     for reach in (0.15, 0.25, 0.35, np.inf):
         result = jm.colour_transfer(
             source, target, epsilon=5e-3, cutoff=reach**2, colours=colours, smoothing=0.12
         )
-        title = f"moves up to {reach}" if reach < np.inf else "any move"
-        title += f": {result.solution.marginal():.0%} changes"
+        title = f"colours may move by {reach}" if reach < np.inf else "no limit"
+        title += f"\n{result.solution.marginal():.0%} of the pixels are recoloured"
         print(f"{title}, converged {result.converged}")
         panels[title] = np.clip(result.image, 0, 1)
 
-    figure, axes = plt.subplots(2, 3, figsize=(10, 5), layout="constrained")
+    figure, axes = plt.subplots(2, 3, figsize=(10, 5.6), layout="constrained")
     for panel, (title, image) in zip(axes.flat, panels.items(), strict=True):
         panel.imshow(image)
         panel.set_title(title, fontsize=10)
         panel.set_axis_off()
+    figure.supxlabel("Distances are in RGB, with each channel from 0 to 1.", size="medium")
     figure.savefig(args.output, dpi=90)
     plt.close(figure)
 

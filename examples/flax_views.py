@@ -75,16 +75,16 @@ def main(argv=None):
     losses = [train(model, optimiser, draw(batch)[1]) for _ in range(steps)]
     print(f"loss {losses[0]:.2f} at first, {np.mean(losses[-20:]):.2f} at last")
 
+    titles = "before training: the views disagree", "after: colours line up across the rings"
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.8), layout="constrained")
-    for panel, codes, title in zip(
-        axes, (before, model(held_out)), ("before", "after"), strict=False
-    ):
+    for panel, codes, title in zip(axes, (before, model(held_out)), titles, strict=False):
         for view, code in enumerate(codes):
             panel.scatter(*(1 + 0.25 * view) * code.T, c=angle, cmap="hsv", s=12)
-        panel.set(title=f"{title}: one ring per view", aspect="equal", xticks=[], yticks=[])
-    axes[0].set_xlabel("colour is the hidden angle")
-    axes[2].semilogy(losses)
-    axes[2].set(title="matching gap", xlabel="step")
+        panel.set(title=title, aspect="equal", xticks=[], yticks=[])
+    axes[0].set_xlabel("each ring has the codes of one view")
+    axes[1].set_xlabel("a dot is an item, coloured by its hidden angle")
+    axes[2].plot(losses)
+    axes[2].set(title="loss: true matching less the best one", xlabel="training step")
     figure.savefig(args.output, dpi=90)
     plt.close(figure)
 

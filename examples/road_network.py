@@ -65,14 +65,18 @@ def main(argv=None):
         for junction, marker in ((origins[k], "o"), (destinations[k], "*")):
             roads.plot(*places[junction], marker, color=colour, ms=18, mec="black")
     for name, bridge in zip(("narrow", "wide"), bridges, strict=True):
-        roads.annotate(name, places[links[bridge]].mean(0) - [0, 0.45], ha="center")
-    roads.set(title="all traffic, from the discs to the stars", aspect="equal")
+        roads.annotate(f"{name} bridge", places[links[bridge]].mean(0) - [0, 0.45], ha="center")
+    roads.annotate("river", (width / 2 - 0.5, height / 2 - 0.5), ha="center", rotation=90)
+    title = "each stream goes from its disc to its star\na road's width is its traffic"
+    roads.set(title=title, aspect="equal")
     roads.set_axis_off()
     for key, name, bridge in zip("nw", ("narrow", "wide"), bridges, strict=True):
         panels[key].stackplot(range(horizon), flow[:, :, bridge].T, colors=colours, step="mid")
         panels[key].axhline(capacity[bridge], color="black", ls="--", label="capacity")
         panels[key].set(
-            title=f"the {name} bridge", ylabel="vehicles", ylim=(0, 1.2 * capacity[bridge])
+            title=f"the {name} bridge, by stream",
+            ylabel="vehicles",
+            ylim=(0, 1.2 * capacity[bridge]),
         )
     panels["w"].set_xlabel("time step")
     panels["w"].legend(loc="center right")

@@ -9,6 +9,8 @@ from scipy.ndimage import gaussian_filter
 
 import jaxmot as jm
 
+TITLES = {"pairwise": "blurred by epsilon", "debiased": "the blur is undone"}
+
 
 def shapes(side):
     """A ring, a cross, two discs and a star, each with total mass 1."""
@@ -34,8 +36,8 @@ def main(argv=None):
     shares = [(1 - t, t) for t in np.linspace(0, 1, count)]
     weights = np.array([np.outer(down, across).ravel() for down in shares for across in shares])
 
-    figure, axes = plt.subplots(1, 2, figsize=(10, 5.3), layout="constrained")
-    for panel, formulation in zip(axes, ("pairwise", "debiased"), strict=True):
+    figure, axes = plt.subplots(1, 2, figsize=(10, 5.6), layout="constrained")
+    for panel, formulation in zip(axes, TITLES, strict=True):
 
         def run(weights, formulation=formulation):
             options = {"epsilon": epsilon, "formulation": formulation, "tol": 1e-2}
@@ -48,7 +50,9 @@ def main(argv=None):
         images = np.asarray(images) / np.quantile(images, 0.98, axis=(1, 2), keepdims=True)
         tiles = images.reshape(count, count, side, side).swapaxes(1, 2).reshape(count * side, -1)
         panel.imshow(tiles, cmap="Blues", vmax=1.2)
-        panel.set(title=formulation, xticks=[], yticks=[])
+        panel.set(title=f"{formulation}: {TITLES[formulation]}", xticks=[], yticks=[])
+    caption = "The corners are the given shapes. The nearer a corner, the more weight it has."
+    figure.supxlabel(caption, size="medium")
     figure.savefig(args.output, dpi=90)
     plt.close(figure)
 

@@ -79,8 +79,8 @@ def main(argv=None):
         for name in PLACES
     ]
     panels += [
-        ((2.2, -1.5), 0.38, "blurrier: direct sums", None, direct),
-        ((3.2, -1.5), 0.38, "NFFT", None, nfft),
+        ((2.2, -1.5), 0.38, "by direct sums", None, direct),
+        ((3.2, -1.5), 0.38, "by NFFT", None, nfft),
     ]
     for (x, y), half, title, points, image in panels:
         panel = axes.inset_axes((x - half, y - half, 2 * half, 2 * half), transform=axes.transData)
@@ -98,7 +98,10 @@ def main(argv=None):
             )
         panel.set(xlim=(0, 1), ylim=(0, 1), xticks=[], yticks=[])
         panel.set_title(title, fontsize=10)
-    axes.set(xlim=(-0.6, 6), ylim=(-1.9, 2.05), aspect="equal")
+    caption = "Blue shapes are given. Each orange one is\nthe average of its neighbours."
+    axes.text(2.7, 1.5, caption, ha="center")
+    axes.text(2.7, -2.1, "a check: the middle node at a larger epsilon", ha="center")
+    axes.set(xlim=(-0.6, 6), ylim=(-2.2, 2.05), aspect="equal")
     axes.set_axis_off()
     figure.savefig(args.output, dpi=90)
     plt.close(figure)

@@ -13,7 +13,7 @@ from jaxmot._loop import driver
 from jaxmot._solve import job
 from tests.problems import PENALTIES
 
-X, A, B = np.array([0.0, 0.4, 1.0]), np.array([0.2, 0.3, 0.5]), np.array([0.5, 0.4, 0.1])
+X, A, B = np.array([0.0, 0.4, 1.0]), np.array([0.2, 0.35, 0.45]), np.array([0.5, 0.4, 0.1])
 COST = (X[:, None] - X) ** 2
 COSTS = {
     "array": COST,
