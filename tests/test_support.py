@@ -34,7 +34,7 @@ CHOICES = {
     "NormProduct()": {"solver": jm.NormProduct()},
     'precision="extended"': {"precision": "extended"},
     "epsilon=0": {"epsilon": 0},
-    'derivative="unrolled"': {"derivative": "unrolled", "max_steps": 100},
+    'derivative="unrolled"': {"derivative": "unrolled", "max_steps": 400},
     "pairwise barycenter": {"is_pairwise": True},
 }
 
