@@ -32,11 +32,11 @@ def main(argv=None):
         result = jm.barycenter(penalties, cost, weights, epsilon=3e-4, formulation="pairwise")
         return result.barycenter, [result.solution.marginal(k) for k in range(2)], result.converged
 
-    unequal = np.stack([measures[0], 1.6 * (np.abs(x - 0.8) < 0.15) / (3 * tenth)])
+    spare = np.stack([measures[0], 1.6 * (np.abs(x - 0.8) < 0.15) / (3 * tenth)])
     rows = {
         "Any move is allowed: the barycenter is nearly the heavy measure": (measures, np.inf),
         "No move beyond 0.3: it takes the shape of the light measure": (measures, 0.3),
-        "The orange measure has more mass: only its nearest part, shaded, is used": (unequal, np.inf),
+        "The orange measure has more mass: only its nearest part, shaded, is used": (spare, np.inf),
     }
     figure, axes = plt.subplots(3, figsize=(8, 6.2), sharex=True, sharey=True, layout="constrained")
     for panel, (title, (masses, reach)) in zip(axes, rows.items(), strict=True):

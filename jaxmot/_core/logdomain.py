@@ -196,9 +196,9 @@ def bounded(sums: Array, floor: ArrayLike, side: ArrayLike) -> Array:
 
     `side` is +1 for an upper bound, -1 for a lower bound and 0 for a positive estimate.
     """
-    moved = sums + side * floor
+    moved, is_upper = sums + side * floor, jnp.greater(side, 0)
     # An upper bound below zero shows that `floor` is understated, and not that nothing is reached.
-    return jnp.maximum(moved, jnp.where(side == 0, floor, jnp.where(side > 0, -moved, 0)))
+    return jnp.maximum(moved, jnp.where(side == 0, floor, jnp.where(is_upper, -moved, 0)))
 
 
 def underflow_floor(terms: int, dtype: jnp.dtype) -> float:
