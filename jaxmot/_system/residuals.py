@@ -16,7 +16,7 @@ from .._core.options import Options
 from .._costs.base import Scalar
 from .._messages.machine import Stacked
 from .._penalties.update import keeps_digits
-from .base import Check
+from .base import MERIT_NOISE, Check
 from .instance import Instance, Traits
 
 ByBlock = list[Float[Array, "members"]]
@@ -120,6 +120,9 @@ def updated(
         if blocks.bases is not None and not instance.field.graph.fixed[k]:
             paid = epsilons[k] * blocks.bases[k] * masses
             terms, sizes = terms + paid, sizes + jnp.abs(paid)
+        if blocks.joint[k]:
+            # Its sums carry the rounding of their logarithms, at the multipliers' price.
+            sizes *= 1 + jnp.abs(finite_or(x)) / MERIT_NOISE
         merit, size, error = reduced([terms, sizes, gap])
         if blocks.joint[k]:
             merit = blocks.dual_terms(k, cavity, x, epsilons[k], merit)

@@ -229,6 +229,11 @@ def test_moments_of_nearby_sizes_compile_nothing():
     assert_allclose((plan * (y - x[:, None])).sum(1), x / 10, atol=1e-8)
 
 
+def test_rounding_in_the_merit_does_not_stall_large_multipliers():
+    solutions = [martingale(5, 6, float(mean)) for mean in np.linspace(0, 0.02, 21)]
+    assert all(s.converged and s.steps < 40 for s in solutions)
+
+
 @pytest.mark.long
 def test_padded_moments_have_the_same_results_and_gradient():
     def read(mean):
