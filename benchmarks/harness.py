@@ -65,9 +65,7 @@ class Row:
         )
 
     def cells(self, number: int) -> list[str]:
-        unit = "x its time" if self.at_most else "x faster"
         bound = "at most " if self.at_most else ""
-        digits = ".2g" if self.ratio is not None and self.ratio < 1 else ".1f"
         verdict = "met" if self.met else "**missed**"
         return [
             str(number),
@@ -75,10 +73,14 @@ class Row:
             f"{self.ours.seconds:.3g} s",
             "" if self.ours.compile_seconds is None else f"{self.ours.compile_seconds:.1f} s",
             "" if self.peer_seconds is None else f"{self.peer}: {self.peer_seconds:.3g} s",
-            "" if self.ratio is None else f"{self.ratio:{digits}}{unit}",
+            "" if self.peer_seconds is None else compared(self.ours.seconds, self.peer_seconds),
             f"{bound}{self.target:g}x, {verdict}" if self.target else ("" if self.met else verdict),
             self.note,
         ]
+
+
+def compared(ours: float, theirs: float) -> str:
+    return f"{theirs / ours:.1f}x faster" if ours < theirs else f"{ours / theirs:.1f}x its time"
 
 
 COLUMNS = ["#", "Workload", "jaxmot", "Compile", "Beside", "Ratio", "Target", "Notes"]
