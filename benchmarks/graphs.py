@@ -1,4 +1,4 @@
-"""How compiling and sweeping grow with the number of nodes."""
+"""How compiling and a step of the default solver grow with the number of nodes."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -37,7 +37,7 @@ def first_call(family: str, count: int) -> tuple[float, jm.Solution]:
     return once(lambda: jm.solve(problem(family, count)))
 
 
-def sweep_seconds(built: jm.Problem) -> float:
+def step_seconds(built: jm.Problem) -> float:
     few, many = (measure(partial(jm.solve, built, tol=0, max_steps=n)).seconds for n in (2, 22))
     return (many - few) / 20
 
@@ -48,7 +48,7 @@ def growth() -> Iterator[Row]:
     for family in ("chain", "star", "hidden Markov model", "cycle", "random tree"):
         (small, _), (large, solution) = first_call(family, 10), first_call(family, 1000)
         per_node = [
-            sweep_seconds(p) / len(p.shapes) for p in (problem(family, 100), solution.problem)
+            step_seconds(p) / len(p.shapes) for p in (problem(family, 100), solution.problem)
         ]
         again = once(partial(jm.solve, solution.problem))[0]
         yield Row(
@@ -60,5 +60,5 @@ def growth() -> Iterator[Row]:
             at_most=True,
             holds=bool(solution.converged) and per_node[1] < 2 * per_node[0],
             note=f"{solution.steps} steps; {per_node[0] * 1e6:.0f} and {per_node[1] * 1e6:.0f} "
-            "µs per node and sweep at 100 and 1,000 nodes",
+            "µs per node and step at 100 and 1,000 nodes",
         )
